@@ -1,0 +1,154 @@
+//! The flags that set policy. Each names a key, and the library parses its value.
+
+use std::ffi::{OsStr, OsString};
+
+use clap::{Arg, ArgAction, ArgMatches, value_parser};
+use sbx::{Policy, PolicyError};
+
+use crate::Failure;
+
+struct Flag {
+    /// The long name, after the short one and a space if there is one.
+    names: &'static str,
+    key: &'static str,
+    value: Value,
+    help: &'static str,
+}
+
+enum Value {
+    /// The flag takes a value, which has this name in the help.
+    Named(&'static str),
+    /// The flag sets its key to this.
+    Fixed(&'static str),
+}
+
+const fn takes(
+    names: &'static str,
+    value: &'static str,
+    key: &'static str,
+    help: &'static str,
+) -> Flag {
+    Flag { names, key, value: Value::Named(value), help }
+}
+
+const fn sets(names: &'static str, key: &'static str, to: bool, help: &'static str) -> Flag {
+    Flag { names, key, value: Value::Fixed(if to { "true" } else { "false" }), help }
+}
+
+#[rustfmt::skip]
+const GROUPS: &[(&str, &[Flag])] = &[
+    ("Files", &[
+        takes("r readable", "PATH", "fs_readable", "Allow reading and executing a file or folder"),
+        takes("w writable", "PATH", "fs_writable", "Allow writing it too"),
+        sets("no-base", "base", false, "Drop the base policy: system programs, libraries, devices and TMPDIR"),
+    ]),
+    ("Limits", &[
+        takes("m max-memory", "SIZE", "max_memory", "Memory in use by the whole tree, such as 512M"),
+        takes("P max-processes", "N", "max_processes", "Live processes, the first included [default: 64]"),
+        takes("max-threads", "N", "max_threads", "Live threads [default: 4096]"),
+        takes("c max-cpu", "PERCENT", "max_cpu", "Share of one core for the whole tree"),
+        takes("t timeout", "DURATION", "timeout", "Wall time, such as 30, 0.5 or 2m"),
+        takes("cpu-time", "DURATION", "cpu_time", "CPU time of the whole tree"),
+        takes("max-open-files", "N", "max_open_files", "Descriptors in each process"),
+        takes("max-file-size", "SIZE", "max_file_size", "Size of each file written"),
+        takes("max-output", "SIZE", "max_output", "Standard output and error together"),
+    ]),
+    ("Network", &[
+        takes("net-connect", "PORTS", "net_connect", "Allow TCP to these ports on any host, such as 80,443"),
+        takes("net-bind", "PORTS", "net_bind", "Allow listening on these ports, such as 8000-8100"),
+    ]),
+    ("System calls", &[
+        takes("syscalls", "SET", "syscalls", "default (a blocklist), allowlist (general programs) or strict (pure computation)"),
+        takes("deny-syscall", "NAME", "deny_syscalls", "Forbid a call"),
+        takes("allow-syscall", "NAME", "allow_syscalls", "Allow a call that the set forbids"),
+        takes("on-violation", "ACTION", "on_violation", "errno (the default) or kill"),
+        sets("isolate-ipc", "isolate_ipc", true, "Keep away the host's abstract sockets and System V IPC (the default)"),
+        sets("no-isolate-ipc", "isolate_ipc", false, "Share them"),
+        sets("isolate-signals", "isolate_signals", true, "Refuse signals to processes outside (the default)"),
+        sets("no-isolate-signals", "isolate_signals", false, "Allow them"),
+        sets("best-effort", "strict", false, "Run even if the host lacks a protection, and say which"),
+    ]),
+    ("Environment", &[
+        takes("cwd", "DIR", "cwd", "Start in this folder; it is not granted by this"),
+        takes("env", "K=V", "env", "Set a variable"),
+        sets("clean-env", "clean_env", true, "Keep only PATH, HOME, TERM, LANG, USER and SHELL"),
+        takes("keep-fd", "N", "keep_fds", "Pass on an inherited descriptor"),
+        sets("no-close-fds", "close_fds", false, "Pass on all inherited descriptors"),
+    ]),
+];
+
+impl Flag {
+    fn long(&self) -> &'static str {
+        self.names.split_once(' ').map_or(self.names, |(_, long)| long)
+    }
+
+    fn arg(&self) -> Arg {
+        let short = self.names.split_once(' ').and_then(|(short, _)| short.chars().next());
+        let arg = Arg::new(self.long()).long(self.long()).short(short).help(self.help);
+        let arg = arg.action(ArgAction::Append).value_parser(value_parser!(OsString));
+        match self.value {
+            Value::Named(name) => arg.value_name(name).allow_negative_numbers(true),
+            Value::Fixed(value) => arg.num_args(0).default_missing_value(value),
+        }
+    }
+}
+
+fn all() -> impl Iterator<Item = &'static Flag> {
+    GROUPS.iter().flat_map(|(_, flags)| *flags)
+}
+
+pub(crate) fn args() -> impl Iterator<Item = Arg> {
+    let profile = Arg::new("profile").short('p').long("profile").value_name("NAME|FILE");
+    let profile =
+        profile.help("Start from a profile; flags override its values and add to its lists");
+    let grouped = GROUPS
+        .iter()
+        .flat_map(|(heading, flags)| flags.iter().map(|flag| flag.arg().help_heading(*heading)));
+    [profile.action(ArgAction::Append).value_parser(value_parser!(OsString))]
+        .into_iter()
+        .chain(grouped)
+}
+
+/// The profiles in their order, then the flags in theirs.
+pub(crate) fn policy(matches: &ArgMatches) -> Result<Policy, Failure> {
+    let values = |name| matches.get_many::<OsString>(name).into_iter().flatten();
+    let mut policy =
+        values("profile").try_fold(Policy::new(), Policy::with_profile).map_err(Failure::new)?;
+    let mut given: Vec<(usize, &Flag, &OsStr)> = Vec::new();
+    for flag in all() {
+        let places = matches.indices_of(flag.long()).into_iter().flatten();
+        given.extend(
+            places.zip(values(flag.long())).map(|(place, value)| (place, flag, value.as_os_str())),
+        );
+    }
+    given.sort_by_key(|(place, ..)| *place);
+    let blame = |flag: &Flag, error: &PolicyError| {
+        Failure::new(format!("--{}: {}", flag.long(), error.problem()))
+    };
+    for (_, flag, value) in &given {
+        policy.set(flag.key, value).map_err(|error| blame(flag, &error))?;
+    }
+    policy.validate().map_err(|error| {
+        match given.iter().rfind(|(_, flag, _)| Some(flag.key) == error.key()) {
+            Some((_, flag, _)) => blame(flag, &error),
+            None => Failure::new(error),
+        }
+    })?;
+    Ok(policy)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_flag_names_a_key() {
+        for flag in all() {
+            let known = Policy::new()
+                .set(flag.key, "")
+                .err()
+                .is_none_or(|error| error.key() == Some(flag.key));
+            assert!(known, "{}", flag.names);
+        }
+    }
+}

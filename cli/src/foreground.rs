@@ -1,0 +1,148 @@
+//! Standing in for the program: signals and job control.
+//!
+//! The guest shares this process's group, so the terminal's signals reach it directly. Those that are
+//! sent to this process alone are passed on. When the program stops, this process stops too, so that
+//! the shell sees it.
+
+use std::fs::File;
+use std::io;
+use std::os::fd::AsFd;
+use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicI32, Ordering::SeqCst};
+use std::task::{Context, Poll, Wake, Waker};
+use std::time::{Duration, Instant};
+
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sys::eventfd::{EfdFlags, EventFd};
+use nix::sys::signal::{SigEvent, SigSet, SigevNotify, Signal, Signal::*, raise};
+use nix::sys::signalfd::{SfdFlags, SignalFd};
+use nix::sys::timer::{Expiration, Timer, TimerSetTimeFlags};
+use nix::time::ClockId;
+use nix::unistd::{Pid, getpgrp, getsid, tcgetpgrp, tcsetpgrp};
+use sbx::handler::Control;
+use sbx::{Child, Report};
+
+const PASSED_ON: [Signal; 12] = [
+    SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2, SIGALRM, SIGWINCH, SIGTSTP, SIGTTIN,
+    SIGTTOU, SIGCONT,
+];
+
+/// How long the guest's other processes get to restore the terminal before all are frozen.
+const STOP_GRACE: Duration = Duration::from_millis(50);
+
+pub(crate) struct Foreground {
+    signals: SignalFd,
+    bell: Arc<Bell>,
+    deadline: Option<Instant>,
+    terminal: Option<File>,
+    had_terminal: bool,
+}
+
+/// Rung from the sandbox's threads, when the program has stopped or ended.
+struct Bell {
+    event: EventFd,
+    stopped_by: AtomicI32,
+}
+
+impl Wake for Bell {
+    fn wake(self: Arc<Self>) {
+        let _ = self.event.write(1);
+    }
+}
+
+impl Foreground {
+    /// Call this before any thread is started, so that all of them have the signals blocked.
+    pub(crate) fn take_over(timeout: Option<Duration>) -> io::Result<Self> {
+        let set = SigSet::from_iter(PASSED_ON);
+        set.thread_block()?;
+        let terminal = File::open("/dev/tty").ok();
+        let event = EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?;
+        Ok(Self {
+            signals: SignalFd::with_flags(&set, SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK)?,
+            bell: Arc::new(Bell { event, stopped_by: 0.into() }),
+            deadline: timeout.and_then(|timeout| Instant::now().checked_add(timeout)),
+            had_terminal: terminal
+                .as_ref()
+                .is_some_and(|terminal| tcgetpgrp(terminal) == Ok(getpgrp())),
+            terminal,
+        })
+    }
+
+    pub(crate) fn stop_listener(&self) -> impl Fn(i32) + Send + 'static {
+        let bell = self.bell.clone();
+        move |signal| {
+            bell.stopped_by.store(signal, SeqCst);
+            bell.wake_by_ref();
+        }
+    }
+
+    pub(crate) fn attend(self, mut child: Child) -> Report {
+        let (control, waker) = (child.control().clone(), Waker::from(self.bell.clone()));
+        let mut finished = pin!(child.wait_async());
+        let mut asked_to_stop = false;
+        loop {
+            if let Poll::Ready(report) = finished.as_mut().poll(&mut Context::from_waker(&waker)) {
+                self.reclaim_terminal();
+                return report;
+            }
+            let mut fds = [self.signals.as_fd(), self.bell.event.as_fd()]
+                .map(|fd| PollFd::new(fd, PollFlags::POLLIN));
+            let _ = poll(&mut fds, PollTimeout::NONE);
+            let _ = self.bell.event.read();
+            while let Ok(Some(info)) = self.signals.read_signal() {
+                let signal = info.ssi_signo as i32;
+                asked_to_stop |= signal == libc::SIGTSTP;
+                // The kernel signals the whole group, except that a hang-up goes to a session's leader alone.
+                let hung_up = signal == libc::SIGHUP && getsid(None) == Ok(Pid::this());
+                if (info.ssi_code != libc::SI_KERNEL || hung_up) && !control.contains(info.ssi_pid)
+                {
+                    let _ = control.signal(signal);
+                }
+            }
+            // Without a terminal there is no job control, and a guest that stops itself stops nothing else.
+            if let Ok(signal) = Signal::try_from(self.bell.stopped_by.swap(0, SeqCst))
+                && (std::mem::take(&mut asked_to_stop) || self.terminal.is_some())
+            {
+                self.stop(signal, &control);
+            }
+        }
+    }
+
+    fn stop(&self, signal: Signal, control: &Control) {
+        std::thread::sleep(STOP_GRACE);
+        if !control.first_is_stopped() {
+            return;
+        }
+        // No limit is watched while this process is stopped, so nothing of the guest may run.
+        let _frozen = control.pause();
+        let _alarm = self.deadline.map(continue_at);
+        let only = SigSet::from(signal);
+        let _ =
+            raise(signal).and_then(|()| only.thread_unblock()).and_then(|()| only.thread_block());
+    }
+
+    /// An interactive shell in the sandbox takes the terminal, and cannot give it back if it is killed.
+    fn reclaim_terminal(&self) {
+        if let Some(terminal) = self.terminal.as_ref().filter(|_| self.had_terminal)
+            && let Ok(group) = tcgetpgrp(terminal)
+            && group != getpgrp()
+            && !has_live_member(group)
+        {
+            let _ = tcsetpgrp(terminal, getpgrp());
+        }
+    }
+}
+
+fn has_live_member(group: Pid) -> bool {
+    nix::sys::signal::killpg(group, None) != Err(nix::Error::ESRCH)
+}
+
+/// Wakes this process, if it is stopped, in time to enforce the timeout.
+fn continue_at(deadline: Instant) -> nix::Result<Timer> {
+    let event = SigEvent::new(SigevNotify::SigevSignal { signal: SIGCONT, si_value: 0 });
+    let mut timer = Timer::new(ClockId::CLOCK_MONOTONIC, event)?;
+    let left = deadline.saturating_duration_since(Instant::now()).max(STOP_GRACE);
+    timer.set(Expiration::OneShot(left.into()), TimerSetTimeFlags::empty())?;
+    Ok(timer)
+}

@@ -1,0 +1,87 @@
+//! The `sbx-supervise` command as a library, so that a program with handlers of its own can offer it.
+#![forbid(unsafe_code)]
+
+mod check;
+mod flags;
+mod foreground;
+mod profile;
+mod report_file;
+mod run;
+
+use std::fmt::Display;
+use std::io::Write;
+use std::process::ExitCode;
+
+use clap::Command;
+use sbx::Registry;
+
+/// The exit status for a failure of the command itself.
+const FAILED: u8 = 125;
+
+/// A message for the user, and the status to exit with.
+struct Failure {
+    message: String,
+    status: u8,
+}
+
+impl Failure {
+    fn new(message: impl Display) -> Self {
+        Self { message: message.to_string(), status: FAILED }
+    }
+}
+
+/// Writes a line to standard error. Unlike `eprintln!`, it does not panic if that is closed.
+fn say(message: impl Display) {
+    let _ = writeln!(std::io::stderr(), "{message}");
+}
+
+/// Writes `text` to standard output. A reader that has left is no failure.
+fn print(text: impl Display) -> Result<u8, Failure> {
+    match write!(std::io::stdout(), "{text}").and_then(|()| std::io::stdout().flush()) {
+        Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => {
+            Err(Failure::new(format!("cannot write the output: {error}")))
+        }
+        _ => Ok(0),
+    }
+}
+
+fn command() -> Command {
+    Command::new("sbx-supervise")
+        .about("Run a program in an unprivileged sandbox")
+        .version(env!("CARGO_PKG_VERSION"))
+        .subcommand_required(true)
+        .arg_required_else_help(true)
+        .subcommands([run::command(), check::command(), profile::command()])
+}
+
+/// Runs the command line of this process. Profiles can configure the handlers in `registry`.
+///
+/// Call it from the main thread before starting any other, because it takes over the process's signals.
+pub fn main_with(registry: Registry) -> ExitCode {
+    let matches = match command().try_get_matches() {
+        Ok(matches) => matches,
+        Err(error) => {
+            let _ = error.print();
+            return if error.use_stderr() { FAILED } else { 0 }.into();
+        }
+    };
+    let result = match matches.subcommand() {
+        Some(("run", matches)) => run::main(matches, registry),
+        Some(("check", matches)) => check::main(matches),
+        Some(("profile", matches)) => profile::main(matches),
+        _ => Err(Failure::new("no such command; see --help")),
+    };
+    let report = |failure: Failure| {
+        say(format_args!("error: {}", failure.message));
+        failure.status
+    };
+    result.unwrap_or_else(report).into()
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_command_line_is_well_formed() {
+        super::command().debug_assert();
+    }
+}

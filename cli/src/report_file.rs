@@ -1,0 +1,72 @@
+//! The file behind `--report`, which may lie where the guest can write.
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use nix::fcntl::{AtFlags, OFlag, open, openat};
+use nix::sys::stat::{Mode, fstatat};
+use nix::unistd::{UnlinkatFlags, unlinkat};
+use sbx::Report;
+use sbx::text::show;
+
+use crate::Failure;
+
+/// It is opened before the run, so a bad path stops the launch and no link of the guest's is followed.
+pub(crate) struct ReportFile {
+    path: PathBuf,
+    file: File,
+    /// Its folder, if the path names the file directly. A name like /dev/stdout does not.
+    folder: Option<File>,
+}
+
+impl ReportFile {
+    pub(crate) fn create(path: &Path) -> Result<Self, Failure> {
+        let create = || {
+            let is_direct = path.symlink_metadata().map_or(true, |status| status.is_file());
+            let is_stream = path.starts_with("/dev") && !is_direct || path.starts_with("/proc");
+            let file = File::options().append(true).create(true).open(path)?;
+            if !is_stream && file.metadata()?.is_file() {
+                file.set_len(0)?;
+            }
+            let parent =
+                Path::new(".").join(path).parent().map(Path::to_owned).filter(|_| is_direct);
+            let folder = parent
+                .map(|parent| open(&parent, OFlag::O_PATH | OFlag::O_CLOEXEC, Mode::empty()))
+                .transpose()?;
+            Ok(Self { path: path.to_owned(), file, folder: folder.map(File::from) })
+        };
+        create().map_err(|error| failure(path, &error))
+    }
+
+    pub(crate) fn write(self, report: &Report) -> Result<(), Failure> {
+        let write = || {
+            let mut text = serde_json::to_vec_pretty(report)?;
+            text.push(b'\n');
+            self.reclaim()?.write_all(&text)
+        };
+        write().map_err(|error| failure(&self.path, &error))
+    }
+
+    /// The file to write, rid of whatever the guest has put in it or in its place.
+    fn reclaim(&self) -> io::Result<File> {
+        let (Some(folder), Some(name)) = (&self.folder, self.path.file_name()) else {
+            return self.file.try_clone();
+        };
+        let own = self.file.metadata()?;
+        if fstatat(folder, name, AtFlags::AT_SYMLINK_NOFOLLOW)
+            .is_ok_and(|now| (now.st_dev, now.st_ino) == (own.dev(), own.ino()))
+        {
+            self.file.set_len(0)?;
+            return self.file.try_clone();
+        }
+        let _ = unlinkat(folder, name, UnlinkatFlags::NoRemoveDir);
+        let flags = OFlag::O_WRONLY | OFlag::O_CREAT | OFlag::O_EXCL | OFlag::O_CLOEXEC;
+        Ok(openat(folder, name, flags, Mode::from_bits_truncate(0o666))?.into())
+    }
+}
+
+fn failure(path: &Path, error: &io::Error) -> Failure {
+    Failure::new(format!("cannot write the report to {}: {error}", show(path)))
+}

@@ -1,0 +1,97 @@
+//! `sbx-supervise run`.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
+use sbx::{Error, LaunchError, Registry, Sandbox};
+
+use crate::foreground::Foreground;
+use crate::report_file::ReportFile;
+use crate::{Failure, flags, say};
+
+const EXAMPLES: &str = "\
+Examples:
+  sbx-supervise run -w /tmp -m 512M -P 20 -t 30 -- python3 -c 'print(\"hi\")'
+  sbx-supervise run -w . --clean-env -e 'make && make test'
+
+Exit status: the program's; 128+N after signal N or a limit's kill; 124 on timeout;
+125 if sbx-supervise fails; 126 if the program is not executable; 127 if it is not found.";
+
+pub(crate) fn command() -> Command {
+    let script = Arg::new("script")
+        .short('e')
+        .value_name("SCRIPT")
+        .help("Run /bin/sh -c SCRIPT; COMMAND becomes its $1, $2, ...");
+    let interactive = Arg::new("interactive")
+        .short('i')
+        .help("Accepted for habit's sake: a terminal works without it");
+    let report = Arg::new("report")
+        .long("report")
+        .value_name("FILE")
+        .help("Write an account of the run as JSON");
+    let command = Arg::new("command").value_name("COMMAND").help("The program and its arguments");
+    Command::new("run")
+        .about("Run a program under a policy")
+        .override_usage("sbx-supervise run [OPTIONS] -- COMMAND...\n       sbx-supervise run [OPTIONS] -e SCRIPT")
+        .after_help(EXAMPLES)
+        .args_override_self(true)
+        .arg(script.value_parser(value_parser!(OsString)))
+        .arg(interactive.action(ArgAction::SetTrue))
+        .arg(report.value_parser(value_parser!(PathBuf)))
+        .args(flags::args())
+        .arg(command.num_args(1..).trailing_var_arg(true).required_unless_present("script").value_parser(value_parser!(OsString)))
+}
+
+pub(crate) fn main(matches: &ArgMatches, registry: Registry) -> Result<u8, Failure> {
+    let policy = flags::policy(matches)?;
+    // Before this process opens anything, which could take the number of one that is not open.
+    if let Some(fd) = policy
+        .keep_fds
+        .iter()
+        .find(|fd| std::fs::symlink_metadata(format!("/proc/self/fd/{fd}")).is_err())
+    {
+        return Err(Failure::new(format!("cannot keep descriptor {fd}: it is not open")));
+    }
+    let shell = matches
+        .get_one::<OsString>("script")
+        .map(|script| ["/bin/sh".into(), "-c".into(), script.clone(), "sh".into()]);
+    let command = shell
+        .into_iter()
+        .flatten()
+        .chain(matches.get_many("command").into_iter().flatten().cloned());
+
+    let sandbox = || Sandbox::new(policy.clone()).registry(registry.clone());
+    if !policy.strict {
+        for gap in sandbox().gaps().map_err(explain)? {
+            say(format_args!("sbx-supervise: not enforced: {gap}"));
+        }
+    }
+    let report_file =
+        matches.get_one::<PathBuf>("report").map(|path| ReportFile::create(path)).transpose()?;
+    let foreground = Foreground::take_over(policy.timeout)
+        .map_err(|error| Failure::new(format!("cannot take over signals: {error}")))?;
+    let child = sandbox().on_stop(foreground.stop_listener()).spawn(command).map_err(explain)?;
+    let report = foreground.attend(child);
+    if let Some(message) = &report.message {
+        say(format_args!("sbx-supervise: killed: {message}"));
+    }
+    report_file.map_or(Ok(()), |file| file.write(&report))?;
+    Ok(report.exit_status())
+}
+
+/// Adds what to do about it.
+fn explain(error: Error) -> Failure {
+    let advice = match &error {
+        Error::Launch(LaunchError::Unsupported(_)) => {
+            "\n--best-effort runs without these protections"
+        }
+        Error::Launch(LaunchError::NotExecutable { cause, .. })
+            if cause.kind() == std::io::ErrorKind::PermissionDenied =>
+        {
+            "\nthe program and its interpreter must be executable, and under a grant: see -r"
+        }
+        _ => "",
+    };
+    Failure { message: format!("{error}{advice}"), status: error.exit_status() }
+}

@@ -1,0 +1,42 @@
+//! All that is specific to x86_64: the call table, argument order and registers.
+
+mod decode;
+mod table;
+
+pub(crate) use decode::members;
+pub(crate) use table::{CLASSES, Class};
+
+/// `AUDIT_ARCH_X86_64`. x32 calls carry it too, but their numbers are beyond [`SYSCALL_LIMIT`].
+pub(crate) const AUDIT_ARCH: u32 = 0xc000_003e;
+
+/// One more than the highest known call number.
+pub(crate) const SYSCALL_LIMIT: u32 = syscalls::Sysno::last().id() as u32 + 1;
+
+pub(crate) const PAGE_SIZE: u64 = 4096;
+
+/// One call as seccomp sees it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+pub(crate) struct RawCall {
+    pub(crate) number: u32,
+    pub(crate) args: [u64; 6],
+    pub(crate) instruction: u64,
+}
+
+/// The registers of a stopped thread.
+pub(crate) struct Registers(pub(crate) libc::user_regs_struct);
+
+impl Registers {
+    /// Where the call's result lies in the ptrace user area.
+    pub(crate) const RESULT_OFFSET: usize = std::mem::offset_of!(libc::user_regs_struct, rax);
+
+    /// The call that the thread is in or returning from, if any.
+    pub(crate) fn call(&self) -> Option<RawCall> {
+        let r = &self.0;
+        let number = u32::try_from(r.orig_rax as i32).ok()?;
+        Some(RawCall { number, args: [r.rdi, r.rsi, r.rdx, r.r10, r.r8, r.r9], instruction: r.rip })
+    }
+
+    pub(crate) fn result(&self) -> i64 {
+        self.0.rax as i64
+    }
+}

@@ -1,0 +1,301 @@
+//! The handle on a running sandbox, which its threads and handlers share.
+
+mod denials;
+mod table;
+mod task;
+
+use std::os::fd::{AsFd, OwnedFd, RawFd};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+use std::{fmt, io};
+
+pub use denials::Denial;
+use denials::Denials;
+pub(crate) use table::Table;
+pub use task::{Process, Thread, Ticket};
+
+use crate::supervisor::Monitor;
+use crate::sys::interrupt::Sleeper;
+use crate::sys::process::{self, Resource};
+use crate::{Errno, Error, Result, Syscall, lock, procfs};
+
+/// Why a sandbox was ended before its first process.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Reason {
+    /// It ran too long.
+    Timeout,
+    /// It used too much CPU time.
+    CpuTime,
+    /// It used too much memory.
+    Memory,
+    /// It wrote too much output.
+    Output,
+    /// It made a call that the policy or a handler kills for.
+    Syscall,
+    /// Its owner asked.
+    Request,
+    /// The supervisor or a handler could not go on enforcing the policy.
+    Failure,
+}
+
+/// A [`Reason`] and a sentence for the user.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Ending {
+    /// The kind of ending.
+    pub reason: Reason,
+    /// What happened, safe to print.
+    pub message: String,
+}
+
+impl Ending {
+    /// An ending with this reason and message.
+    pub fn new(reason: Reason, message: impl Into<String>) -> Self {
+        Self { reason, message: message.into() }
+    }
+}
+
+/// How the process table is kept.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Mode {
+    Traced,
+    /// Only the first process is known.
+    Untraced,
+    /// By the test kit.
+    Fake,
+}
+
+/// A cheap handle on a running sandbox. After its end, nothing here has any effect.
+///
+/// What concerns processes other than the first needs the tracker: a handler that relies on it asks
+/// for [`Interests::lifecycle`](crate::Interests::lifecycle).
+#[derive(Clone)]
+pub struct Control(pub(crate) Arc<Shared>);
+
+pub(crate) struct Shared {
+    pub(crate) mode: Mode,
+    pub(crate) table: Mutex<Table>,
+    pub(crate) first: AtomicU32,
+    pub(crate) first_is_stopped: AtomicBool,
+    pub(crate) ending: Mutex<Option<Ending>>,
+    /// Set once every process is to die, so that the tracker kills any that it has yet to meet.
+    pub(crate) killing: AtomicBool,
+    pub(crate) pauses: AtomicUsize,
+    /// Work for the tracker: threads to interrupt. Even an empty list makes it look at `pauses`.
+    pub(crate) errands: Mutex<Option<Vec<u32>>>,
+    pub(crate) tracker: Sleeper,
+    pub(crate) monitor: Monitor,
+    pub(crate) peak_memory: AtomicU64,
+    pub(crate) denials: Mutex<Denials>,
+    /// A pidfd for the thread whose descriptors were copied last.
+    pidfd: Mutex<Option<(Thread, OwnedFd)>>,
+}
+
+impl Control {
+    pub(crate) fn new(mode: Mode, handler_names: Vec<String>) -> Self {
+        Self(Arc::new(Shared {
+            mode,
+            table: Mutex::default(),
+            first: 0.into(),
+            first_is_stopped: false.into(),
+            ending: Mutex::default(),
+            killing: false.into(),
+            pauses: 0.into(),
+            errands: Mutex::default(),
+            tracker: Sleeper::default(),
+            monitor: Monitor::default(),
+            peak_memory: 0.into(),
+            denials: Mutex::new(Denials::new(handler_names)),
+            pidfd: Mutex::default(),
+        }))
+    }
+
+    /// The id of the first process.
+    pub fn first_pid(&self) -> u32 {
+        self.0.first.load(SeqCst)
+    }
+
+    /// Whether job control has stopped the first process.
+    pub fn first_is_stopped(&self) -> bool {
+        self.0.first_is_stopped.load(SeqCst)
+    }
+
+    /// The live processes.
+    pub fn processes(&self) -> Vec<Process> {
+        lock(&self.0.table).processes.values().cloned().collect()
+    }
+
+    /// The live threads, each process's first included.
+    pub fn threads(&self) -> Vec<Thread> {
+        lock(&self.0.table).threads.values().cloned().collect()
+    }
+
+    /// How many processes there are. One that is just being made may count twice for a moment.
+    pub fn process_count(&self) -> usize {
+        let table = lock(&self.0.table);
+        table.processes.len() + table.unclaimed
+    }
+
+    /// How many threads there are, counted like [`process_count`](Self::process_count).
+    pub fn thread_count(&self) -> usize {
+        let table = lock(&self.0.table);
+        table.threads.len() + table.unclaimed
+    }
+
+    /// Whether `id` is a process or thread of this sandbox.
+    pub fn contains(&self, id: u32) -> bool {
+        lock(&self.0.table).threads.contains_key(&id)
+    }
+
+    /// The CPU time of all processes, living and dead.
+    pub fn cpu_time(&self) -> Duration {
+        // The lock keeps a process from moving to the dead while the living are summed.
+        let table = lock(&self.0.table);
+        table.cpu_of_the_dead
+            + table.processes.keys().filter_map(|pid| process::cpu_time(*pid)).sum::<Duration>()
+    }
+
+    /// Raises the run's recorded peak of memory in use to `bytes`.
+    pub fn record_memory(&self, bytes: u64) {
+        self.0.peak_memory.fetch_max(bytes, SeqCst);
+    }
+
+    /// Sends `signal` to the first process, if it is still there.
+    pub fn signal(&self, signal: i32) -> io::Result<()> {
+        let (table, pid) = (lock(&self.0.table), self.first_pid());
+        if table.processes.contains_key(&pid) && !table.first_has_ended {
+            process::signal(pid, signal)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Kills every process. The first ending is the one reported, and none is once the first process
+    /// has ended by itself.
+    pub fn end(&self, ending: Ending) {
+        if !lock(&self.0.table).first_has_ended {
+            lock(&self.0.ending).get_or_insert(ending);
+        }
+        self.kill_all();
+    }
+
+    /// Holds every thread still until the guard is dropped. The guests can neither see nor undo it.
+    pub fn pause(&self) -> Pause {
+        self.pause_where(|_| true)
+    }
+
+    /// Like [`pause`](Self::pause), but lets sleeping threads sleep on, and run if they wake. That is
+    /// gentler: to hold a sleeper, the kernel must interrupt and restart its call.
+    pub fn pause_running(&self) -> Pause {
+        self.pause_where(|tid| procfs::state(tid).is_some_and(|(state, _)| state == 'R'))
+    }
+
+    /// Runs `work` with the embedding program's rights, not the guest's, on a tokio runtime that
+    /// lasts as long as the sandbox. Dropping the returned future cancels it.
+    pub fn unconfined<F>(&self, work: F) -> impl Future<Output = Result<F::Output>> + Send + use<F>
+    where
+        F: Future<Output: Send> + Send + 'static,
+    {
+        struct Abort<T>(tokio::task::JoinHandle<T>);
+        impl<T> Drop for Abort<T> {
+            fn drop(&mut self) {
+                self.0.abort();
+            }
+        }
+        let task = self.0.monitor.runtime().map(|runtime| Abort(runtime.spawn(work)));
+        async move { (&mut task?.0).await.map_err(Error::failure) }
+    }
+
+    fn pause_where(&self, chosen: impl Fn(u32) -> bool) -> Pause {
+        self.0.pauses.fetch_add(1, SeqCst);
+        let mut tids: Vec<u32> = lock(&self.0.table).threads.keys().copied().collect();
+        tids.retain(|tid| chosen(*tid));
+        self.interrupt(tids);
+        Pause(self.clone())
+    }
+
+    /// Has the tracker bring each of `tids` to a stop, and returns once it has asked the kernel to.
+    pub(crate) fn interrupt(&self, tids: impl IntoIterator<Item = u32>) {
+        if self.0.mode == Mode::Traced {
+            lock(&self.0.errands).get_or_insert_default().extend(tids);
+            self.0.tracker.interrupt_while(|| lock(&self.0.errands).is_some());
+        }
+    }
+
+    pub(crate) fn kill_all(&self) {
+        self.0.killing.store(true, SeqCst);
+        // A process leaves the table before it is reaped, so under the lock no pid can have been reused.
+        for &pid in lock(&self.0.table).processes.keys() {
+            match self.0.mode {
+                Mode::Traced => drop(process::signal(pid, libc::SIGKILL)),
+                Mode::Untraced => procfs::descendants(pid).into_iter().for_each(|pid| {
+                    let _ = process::signal(pid, libc::SIGKILL);
+                }),
+                Mode::Fake => {}
+            }
+        }
+    }
+
+    /// The thread with this id. Without the tracker, one is made up for the length of a call.
+    pub(crate) fn thread(&self, tid: u32) -> Thread {
+        let known = lock(&self.0.table).threads.get(&tid).cloned();
+        known.unwrap_or_else(|| {
+            Thread::new(tid, Process::new(procfs::lineage(tid).map_or(tid, |(pid, _)| pid), None))
+        })
+    }
+
+    pub(crate) fn record_denial(
+        &self,
+        handler: Option<usize>,
+        call: Syscall,
+        subject: &[u8],
+        errno: Errno,
+    ) {
+        lock(&self.0.denials).record(handler, call, subject, errno);
+    }
+
+    pub(crate) fn copy_descriptor(&self, thread: &Thread, fd: RawFd) -> io::Result<OwnedFd> {
+        let mut cached = lock(&self.0.pidfd);
+        if let Some((_, pidfd)) = cached.as_ref().filter(|(owner, _)| owner == thread) {
+            return process::copy_descriptor(pidfd.as_fd(), fd);
+        }
+        let (tid, pid) = (thread.id(), thread.process().id());
+        let pidfd = match process::pidfd(tid, tid != pid) {
+            // Before Linux 6.9 only a process has a pidfd. It serves if it has the thread's descriptors.
+            Err(error)
+                if error.kind() == io::ErrorKind::InvalidInput
+                    && process::share(tid, pid, Resource::Descriptors)? =>
+            {
+                return process::copy_descriptor(process::pidfd(pid, false)?.as_fd(), fd);
+            }
+            pidfd => pidfd?,
+        };
+        process::copy_descriptor(cached.insert((thread.clone(), pidfd)).1.as_fd(), fd)
+    }
+
+    /// Lets go of the descriptors that a handle would otherwise keep after the end.
+    pub(crate) fn release(&self) {
+        lock(&self.0.pidfd).take();
+    }
+}
+
+impl fmt::Debug for Control {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Control").field("first_pid", &self.first_pid()).finish_non_exhaustive()
+    }
+}
+
+/// Keeps a sandbox paused. It runs again when the last guard is dropped.
+#[derive(Debug)]
+#[must_use = "the sandbox runs again when this is dropped"]
+pub struct Pause(Control);
+
+impl Drop for Pause {
+    fn drop(&mut self) {
+        if self.0.0.pauses.fetch_sub(1, SeqCst) == 1 {
+            self.0.interrupt([]);
+        }
+    }
+}

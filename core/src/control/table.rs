@@ -1,0 +1,61 @@
+//! The process table.
+
+use std::collections::HashMap;
+use std::os::unix::process::ExitStatusExt;
+use std::process::ExitStatus;
+use std::time::Duration;
+
+use super::{Control, Process, Thread};
+use crate::{AnyHandler, Event, lock, sys};
+
+#[derive(Default)]
+pub(crate) struct Table {
+    pub(crate) threads: HashMap<u32, Thread>,
+    pub(crate) processes: HashMap<u32, Process>,
+    /// New tasks that have reported before the tasks that made them.
+    pub(crate) unclaimed: usize,
+    pub(crate) cpu_of_the_dead: Duration,
+    pub(crate) first_has_ended: bool,
+}
+
+/// Changes to the table, each with its event. The tracker and the test kit make them.
+impl Control {
+    pub(crate) fn add_process(&self, pid: u32, parent: Option<&Process>, handlers: &[AnyHandler]) {
+        let child = Process::new(pid, parent);
+        {
+            let mut table = lock(&self.0.table);
+            table.processes.insert(pid, child.clone());
+            table.threads.insert(pid, Thread::new(pid, child.clone()));
+        }
+        if let Some(parent) = parent {
+            self.announce(handlers, &Event::Forked { parent, child: &child });
+        }
+    }
+
+    pub(crate) fn add_thread(&self, tid: u32, process: &Process) {
+        lock(&self.0.table).threads.insert(tid, Thread::new(tid, process.clone()));
+    }
+
+    /// Removes a task that has ended but is not reaped yet. A process's first thread goes last.
+    pub(crate) fn remove_task(&self, tid: u32, status: i32, handlers: &[AnyHandler]) {
+        let mut table = lock(&self.0.table);
+        if let Some(thread) = table.threads.remove(&tid) {
+            thread.end_call();
+        }
+        let Some(process) = table.processes.remove(&tid) else { return };
+        table.cpu_of_the_dead += sys::process::cpu_time(tid).unwrap_or_default();
+        table.first_has_ended |= tid == self.first_pid();
+        drop(table);
+        self.announce(
+            handlers,
+            &Event::Exited { process: &process, status: ExitStatus::from_raw(status) },
+        );
+        process.drop_state();
+    }
+
+    pub(crate) fn announce(&self, handlers: &[AnyHandler], event: &Event<'_>) {
+        for handler in handlers {
+            handler.event(self, event);
+        }
+    }
+}

@@ -1,0 +1,179 @@
+//! Processes and threads, as handlers see them.
+
+use std::any::Any;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, Mutex};
+use std::{fmt, io};
+
+use super::Control;
+use crate::arch::RawCall;
+use crate::sys::process::{self, Resource};
+use crate::{Limit, lock, procfs};
+
+trait State: Any + Send {
+    fn copy(&self) -> Box<dyn State>;
+}
+
+impl<T: Any + Clone + Send> State for T {
+    fn copy(&self) -> Box<dyn State> {
+        Box::new(self.clone())
+    }
+}
+
+/// A process in the sandbox.
+#[derive(Clone)]
+pub struct Process(Arc<ProcessData>);
+
+struct ProcessData {
+    pid: u32,
+    states: Mutex<Vec<Box<dyn State>>>,
+}
+
+impl Process {
+    pub(super) fn new(pid: u32, parent: Option<&Self>) -> Self {
+        let state = parent
+            .map(|parent| lock(&parent.0.states).iter().map(|state| (**state).copy()).collect());
+        Self(Arc::new(ProcessData { pid, states: Mutex::new(state.unwrap_or_default()) }))
+    }
+
+    /// Its process id.
+    pub fn id(&self) -> u32 {
+        self.0.pid
+    }
+
+    /// Lets `touch` use this process's `T`, which starts as the default, is cloned into each child at
+    /// fork, lasts through exec and is dropped at exit.
+    ///
+    /// There is one value for each type, so use a type of your own. Do not ask for the same process's
+    /// state again from inside `touch`.
+    pub fn state<T: Any + Clone + Default + Send, R>(&self, touch: impl FnOnce(&mut T) -> R) -> R {
+        let mut states = lock(&self.0.states);
+        if let Some(state) =
+            states.iter_mut().find_map(|state| (&mut **state as &mut dyn Any).downcast_mut())
+        {
+            return touch(state);
+        }
+        let mut state = T::default();
+        let result = touch(&mut state);
+        states.push(Box::new(state));
+        result
+    }
+
+    /// Whether the two have one address space, as after `vfork`. False if the kernel will not say.
+    pub fn shares_memory_with(&self, other: &Self) -> bool {
+        process::share(self.id(), other.id(), Resource::Memory).unwrap_or(false)
+    }
+
+    /// Its current soft limit. `u64::MAX` stands for none.
+    pub fn limit(&self, limit: Limit) -> io::Result<u64> {
+        process::limits(self.id(), limit.resource() as u32, None).map(|[soft, _]| soft)
+    }
+
+    /// Lowers its soft limit to `value`.
+    pub fn lower_limit(&self, limit: Limit, value: u64) -> io::Result<()> {
+        let [soft, hard] = process::limits(self.id(), limit.resource() as u32, None)?;
+        process::limits(self.id(), limit.resource() as u32, Some([soft.min(value), hard])).map(drop)
+    }
+
+    pub(super) fn drop_state(&self) {
+        drop(std::mem::take(&mut *lock(&self.0.states)));
+    }
+}
+
+impl fmt::Debug for Process {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Process").field(&self.id()).finish()
+    }
+}
+
+/// A thread in the sandbox.
+#[derive(Debug, Clone)]
+pub struct Thread(Arc<ThreadData>);
+
+#[derive(Debug)]
+struct ThreadData {
+    tid: u32,
+    process: Process,
+    /// Goes up whenever the thread is seen to have left a call.
+    serial: AtomicU64,
+    /// Its latest intercepted call, if that one may end in a real `EINTR`.
+    started: Mutex<Option<RawCall>>,
+}
+
+impl Thread {
+    pub(super) fn new(tid: u32, process: Process) -> Self {
+        Self(Arc::new(ThreadData { tid, process, serial: 0.into(), started: Mutex::default() }))
+    }
+
+    /// Its thread id.
+    pub fn id(&self) -> u32 {
+        self.0.tid
+    }
+
+    /// The process that it belongs to.
+    pub fn process(&self) -> &Process {
+        &self.0.process
+    }
+
+    /// Whether it has begun to exit. Other threads can see that, as `pthread_join` does, a moment
+    /// before it leaves the table.
+    pub fn is_exiting(&self) -> bool {
+        const PF_EXITING: u32 = 4;
+        procfs::state(self.id()).is_some_and(|(_, flags)| flags & PF_EXITING != 0)
+    }
+
+    pub(crate) fn begin_call(&self) -> u64 {
+        self.0.serial.fetch_add(1, SeqCst) + 1
+    }
+
+    pub(crate) fn end_call(&self) {
+        self.begin_call();
+    }
+
+    pub(crate) fn is_in_call(&self, serial: u64) -> bool {
+        self.0.serial.load(SeqCst) == serial
+    }
+
+    pub(crate) fn set_started(&self, call: Option<RawCall>) {
+        *lock(&self.0.started) = call;
+    }
+
+    pub(crate) fn started(&self) -> Option<RawCall> {
+        *lock(&self.0.started)
+    }
+}
+
+impl PartialEq for Thread {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+}
+
+impl Eq for Thread {}
+
+/// Stands for a call that may have gone to the kernel, which does not report back. Hold one with a
+/// reservation, to know when the call's effect, if it had one, is in the process table.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Ticket {
+    thread: Thread,
+    serial: u64,
+}
+
+impl Ticket {
+    pub(crate) fn new(thread: Thread, serial: u64) -> Self {
+        Self { thread, serial }
+    }
+
+    /// Whether the thread is known to have left the call: it has made another intercepted call, met
+    /// the tracker, or ended.
+    pub fn is_over(&self) -> bool {
+        !self.thread.is_in_call(self.serial)
+    }
+
+    /// Makes the thread meet the tracker as soon as it is out of the call.
+    pub fn hurry(&self, sandbox: &Control) {
+        if !self.is_over() {
+            sandbox.interrupt([self.thread.id()]);
+        }
+    }
+}

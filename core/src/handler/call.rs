@@ -1,0 +1,192 @@
+//! One intercepted call.
+
+use std::fmt;
+use std::os::fd::{OwnedFd, RawFd};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+use std::time::Instant;
+
+use super::memory::{FakeMemory, Snapshot};
+use super::waiting::SignalWait;
+use super::{Error, Failure, Result};
+use crate::arch::RawCall;
+use crate::args::{Decode, FromRegister};
+use crate::sys::listener::{Listener, Notification};
+use crate::{Control, Errno, Process, Syscall, Thread, Ticket, lock};
+
+/// Where calls come from.
+#[derive(Debug, Clone)]
+pub(crate) enum Source {
+    Kernel(Arc<Listener>),
+    Fake(Arc<FakeMemory>),
+}
+
+/// A system call that a guest's thread is waiting in.
+pub struct Call(pub(super) Arc<Inner>);
+
+pub(super) struct Inner {
+    notification: Notification,
+    thread: Thread,
+    serial: u64,
+    received: Instant,
+    control: Control,
+    pub(super) source: Source,
+    pub(super) snapshot: Mutex<Snapshot>,
+    /// Whether the current handler has looked at anything but registers.
+    looked: AtomicBool,
+    handler: AtomicUsize,
+    pub(super) signals: SignalWait,
+}
+
+impl Call {
+    /// Makes a call, in `spare`'s allocation if nothing else still holds that.
+    pub(crate) fn new(
+        spare: Option<Self>,
+        notification: Notification,
+        source: &Source,
+        control: &Control,
+    ) -> Self {
+        let thread = control.thread(notification.tid);
+        let (serial, received) = (thread.begin_call(), Instant::now());
+        if let Some(mut call) = spare
+            && let Some(inner) = Arc::get_mut(&mut call.0)
+        {
+            (inner.notification, inner.thread, inner.serial, inner.received) =
+                (notification, thread, serial, received);
+            inner.signals = SignalWait::default();
+            lock(&inner.snapshot).clear();
+            return call;
+        }
+        Self(Arc::new(Inner {
+            notification,
+            thread,
+            serial,
+            received,
+            control: control.clone(),
+            source: source.clone(),
+            snapshot: Mutex::default(),
+            looked: false.into(),
+            handler: 0.into(),
+            signals: SignalWait::default(),
+        }))
+    }
+
+    /// Which call it is.
+    pub fn syscall(&self) -> Syscall {
+        Syscall(self.raw().number)
+    }
+
+    /// Argument `index`, from 0 to 5, as a `T`.
+    ///
+    /// # Panics
+    /// If `index` is above 5.
+    pub fn arg<T: FromRegister>(&self, index: usize) -> T {
+        T::from_register(self.raw().args[index])
+    }
+
+    /// The arguments as one of the structs in [`args`](crate::args). It is a failure of the handler to
+    /// ask for the wrong one.
+    pub fn args<T: Decode>(&self) -> Result<T> {
+        T::decode(self).ok_or_else(|| {
+            Error::failure(format!("{} is no {}", self.syscall(), std::any::type_name::<T>()))
+        })
+    }
+
+    /// The calling thread.
+    pub fn thread(&self) -> &Thread {
+        &self.0.thread
+    }
+
+    /// The calling process, which holds the handlers' per-process state.
+    pub fn process(&self) -> &Process {
+        self.0.thread.process()
+    }
+
+    /// The sandbox that the call comes from.
+    pub fn sandbox(&self) -> &Control {
+        &self.0.control
+    }
+
+    /// A way to learn later that the kernel is done with this call.
+    pub fn ticket(&self) -> Ticket {
+        Ticket::new(self.0.thread.clone(), self.0.serial)
+    }
+
+    /// Records a denial of `subject` for the report, and gives `errno` as an error to return.
+    pub fn deny(&self, errno: Errno, subject: impl AsRef<[u8]>) -> Error {
+        self.0.control.record_denial(
+            Some(self.0.handler.load(Relaxed)),
+            self.syscall(),
+            subject.as_ref(),
+            errno,
+        );
+        errno.into()
+    }
+
+    /// A duplicate of the guest's descriptor `fd`. It keeps its meaning whatever the guest does with
+    /// the number. Ask for [`Feature::DescriptorCopies`](crate::Feature::DescriptorCopies) to use it.
+    pub fn descriptor(&self, fd: RawFd) -> Result<OwnedFd> {
+        self.note_look();
+        let copy = match &self.0.source {
+            Source::Kernel(_) => self.0.control.copy_descriptor(&self.0.thread, fd),
+            Source::Fake(fake) => fake.descriptor(fd),
+        };
+        self.verify()?;
+        copy.map_err(|error| {
+            if error.raw_os_error() == Some(libc::EBADF) {
+                Errno::EBADF.into()
+            } else {
+                error.into()
+            }
+        })
+    }
+
+    /// Fails if the guest no longer waits for this call. Its id may have been reused by then, so
+    /// check *after* taking anything from `/proc/TID`. The methods of `Call` check for themselves.
+    pub fn verify(&self) -> Result<()> {
+        let waiting = match &self.0.source {
+            Source::Kernel(listener) => listener.is_waiting(self.id()),
+            Source::Fake(_) => self.0.thread.is_in_call(self.0.serial),
+        };
+        if waiting { Ok(()) } else { Err(Error(Failure::Abandoned)) }
+    }
+
+    pub(super) fn note_look(&self) {
+        self.0.looked.store(true, Relaxed);
+    }
+
+    pub(crate) fn has_looked(&self) -> bool {
+        self.0.looked.load(Relaxed)
+    }
+
+    pub(crate) fn hand_to(&self, handler: usize) {
+        self.0.looked.store(false, Relaxed);
+        self.0.handler.store(handler, Relaxed);
+    }
+
+    pub(crate) fn share(&self) -> Self {
+        Self(self.0.clone())
+    }
+
+    pub(crate) fn id(&self) -> u64 {
+        self.0.notification.id
+    }
+
+    pub(crate) fn raw(&self) -> &RawCall {
+        &self.0.notification.call
+    }
+
+    pub(crate) fn source(&self) -> &Source {
+        &self.0.source
+    }
+
+    pub(crate) fn received(&self) -> Instant {
+        self.0.received
+    }
+}
+
+impl fmt::Debug for Call {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}{:x?} in thread {}", self.syscall(), self.raw().args, self.thread().id())
+    }
+}

@@ -1,0 +1,134 @@
+//! Handlers by name, configured from profiles.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::sync::Arc;
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::{AnyHandler, Handler};
+use crate::text;
+
+type Cause = Box<dyn std::error::Error + Send + Sync>;
+type Factory = dyn Fn(&Settings) -> Result<AnyHandler, Cause> + Send + Sync;
+
+/// The contents of one `[handlers.NAME]` table.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct Settings(toml::Table);
+
+impl Settings {
+    /// Parses the body of a table.
+    pub fn from_toml(text: &str) -> Result<Self, Cause> {
+        Ok(Self(text.parse()?))
+    }
+
+    /// Reads the table as a `T`.
+    pub fn parse<T: DeserializeOwned>(&self) -> Result<T, Cause> {
+        self.0
+            .clone()
+            .try_into()
+            .map_err(|error: toml::de::Error| error.to_string().trim().replace('\n', " ").into())
+    }
+
+    /// Lays `other` over these settings: its values win, its lists add and its tables merge.
+    pub fn merge(&mut self, other: Self) {
+        merge(&mut self.0, other.0);
+    }
+}
+
+fn merge(into: &mut toml::Table, from: toml::Table) {
+    use toml::Value::{Array, Table};
+    for (key, value) in from {
+        match (into.get_mut(&key), value) {
+            (Some(Array(old)), Array(new)) => old.extend(new),
+            (Some(Table(old)), Table(new)) => merge(old, new),
+            (_, value) => drop(into.insert(key, value)),
+        }
+    }
+}
+
+/// Why a [`Registry`] could not make a handler.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum RegistryError {
+    /// No factory has this name.
+    #[error("unknown handler `{}`{hint}", text::escape(name))]
+    #[non_exhaustive]
+    Unknown {
+        /// The name that was asked for.
+        name: String,
+        /// A suggestion, or nothing.
+        hint: String,
+    },
+    /// The settings do not suit the handler.
+    #[error("[handlers.{name}]: {cause}")]
+    #[non_exhaustive]
+    Settings {
+        /// The handler.
+        name: String,
+        /// What is wrong with them.
+        cause: Cause,
+    },
+}
+
+/// Maps a name to a factory that makes a handler from the profile's `[handlers.NAME]` table.
+///
+/// ```
+/// use sbx_core::{Handler, Interests, Registry, Settings};
+///
+/// #[derive(serde::Deserialize)]
+/// #[serde(deny_unknown_fields)]
+/// struct Quota { calls: u32 }
+/// # impl Handler for Quota { fn interests(&self) -> Interests { Interests::new() } }
+///
+/// let registry = Registry::new().register("quota", |quota: Quota| Ok(quota));
+/// assert!(registry.build("quota", &Settings::from_toml("calls = 3")?).is_ok());
+/// assert!(registry.build("quota", &Settings::from_toml("cals = 3")?).is_err());
+/// # Ok::<(), Box<dyn std::error::Error + Send + Sync>>(())
+/// ```
+#[derive(Clone, Default)]
+pub struct Registry(BTreeMap<String, Arc<Factory>>);
+
+impl Registry {
+    /// A registry with no factories.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Adds a factory, in place of any other of that name. It runs once for each sandbox.
+    pub fn register<C: DeserializeOwned, H: Handler>(
+        mut self,
+        name: &str,
+        factory: impl Fn(C) -> Result<H, Cause> + Send + Sync + 'static,
+    ) -> Self {
+        let own = name.to_owned();
+        self.0.insert(
+            own.clone(),
+            Arc::new(move |settings| Ok(AnyHandler::new(&own, factory(settings.parse()?)?))),
+        );
+        self
+    }
+
+    /// The registered names, in alphabetical order.
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        self.0.keys().map(String::as_str)
+    }
+
+    /// Makes the handler called `name`.
+    pub fn build(&self, name: &str, settings: &Settings) -> Result<AnyHandler, RegistryError> {
+        let unknown = || RegistryError::Unknown {
+            name: name.into(),
+            hint: text::suggest(name, self.names()),
+        };
+        let factory = self.0.get(name).ok_or_else(unknown)?;
+        factory(settings).map_err(|cause| RegistryError::Settings { name: name.into(), cause })
+    }
+}
+
+impl fmt::Debug for Registry {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_set().entries(self.names()).finish()
+    }
+}

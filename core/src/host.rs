@@ -1,0 +1,105 @@
+//! What the host's kernel offers.
+
+use std::os::fd::{AsFd, AsRawFd};
+
+use crate::sys::listener::Listener;
+use crate::sys::{privileges, process, ptrace};
+
+/// Something that a host may lack, apart from Landlock.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Feature {
+    /// A seccomp listener whose received calls wait through signals. All handlers need it.
+    Listener,
+    /// ptrace on one's own children. The tracker needs it.
+    Ptrace,
+    /// Handing the CPU straight from guest to supervisor and back. It only affects speed.
+    FastWakeups,
+    /// `pidfd_getfd`, with which handlers act on a guest's sockets and open files.
+    DescriptorCopies,
+}
+
+/// The protections that a host can give. A value can be lowered but never raised, so tests can run
+/// the paths for older kernels on a new one.
+///
+/// ```
+/// use sbx_core::{Feature, Host};
+/// let older = Host::probe().with_landlock_abi_at_most(3).without(Feature::Ptrace);
+/// assert!(older.landlock_abi() <= 3 && !older.has(Feature::Ptrace));
+/// ```
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Host {
+    landlock_abi: u32,
+    features: [bool; 4],
+}
+
+impl Host {
+    /// Tries each feature, in a thread and a process made for the purpose.
+    pub fn probe() -> Self {
+        let trial = || {
+            Listener::try_on_this_thread(KILLABLE)
+                .map(|listener| listener.wake_synchronously())
+                .ok()
+        };
+        let listener =
+            std::thread::Builder::new().spawn(trial).ok().and_then(|thread| thread.join().ok()?);
+        let copies = process::pidfd(std::process::id(), false)
+            .is_ok_and(|own| process::copy_descriptor(own.as_fd(), own.as_raw_fd()).is_ok());
+        let features = [listener.is_some(), ptrace::is_permitted(), listener == Some(true), copies];
+        Self { landlock_abi: privileges::landlock_abi(), features }
+    }
+
+    /// Skips the trials where nothing hints at a restriction. If a feature is missing after all, the
+    /// launch fails at the step that needs it.
+    pub(crate) fn presume() -> Self {
+        if privileges::is_filtered() || !Listener::knows_flags(KILLABLE) {
+            return Self::probe();
+        }
+        Self { landlock_abi: privileges::landlock_abi(), features: [true; 4] }
+    }
+
+    /// The Landlock ABI version, or 0 without Landlock.
+    pub fn landlock_abi(&self) -> u32 {
+        self.landlock_abi
+    }
+
+    /// Whether the host offers `feature`.
+    pub fn has(&self, feature: Feature) -> bool {
+        self.features[feature as usize]
+    }
+
+    /// The same host with an older Landlock.
+    pub fn with_landlock_abi_at_most(self, abi: u32) -> Self {
+        Self { landlock_abi: self.landlock_abi.min(abi), ..self }
+    }
+
+    /// The same host without `feature`.
+    pub fn without(mut self, feature: Feature) -> Self {
+        self.features[feature as usize] = false;
+        self
+    }
+}
+
+/// Without this flag a signal could withdraw a call that a handler has already carried out.
+pub(crate) const KILLABLE: libc::c_ulong = libc::SECCOMP_FILTER_FLAG_WAIT_KILLABLE_RECV;
+
+impl Feature {
+    /// What is missing and how to get it, for an error message.
+    pub fn advice(self) -> &'static str {
+        match self {
+            Self::Listener => {
+                "no seccomp listener is available (it needs Linux 5.19, and no other supervisor above this process)"
+            }
+            Self::Ptrace => {
+                "ptrace is not permitted (it needs kernel.yama.ptrace_scope at 0 or 1, and no debugger or sandbox \
+                 above this process)"
+            }
+            Self::FastWakeups => {
+                "intercepted calls are about ten times slower (fast wake-ups need Linux 6.6)"
+            }
+            Self::DescriptorCopies => {
+                "pidfd_getfd is refused (in Docker, add --cap-add SYS_PTRACE)"
+            }
+        }
+    }
+}

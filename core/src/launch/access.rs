@@ -1,0 +1,184 @@
+//! What Landlock lets a guest reach.
+
+use std::fs::File;
+use std::io;
+use std::ops::RangeInclusive;
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
+
+use landlock::{
+    ABI, Access as _, AccessFs, AccessNet, BitFlags, CompatLevel, Compatible, NetPort, PathBeneath,
+    Ruleset, RulesetAttr, RulesetCreatedAttr, RulesetError, Scope,
+};
+
+use super::Gap;
+
+/// What may be done with a file, or with a folder and all beneath it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Grant {
+    /// Read, list and execute.
+    Read,
+    /// Write and truncate files that exist, and control devices.
+    Write,
+    /// All of the above, and create, remove, link and rename.
+    Full,
+}
+
+impl Grant {
+    fn rights(self) -> BitFlags<AccessFs> {
+        match self {
+            Self::Read => AccessFs::from_read(ABI::V6),
+            Self::Write => AccessFs::WriteFile | AccessFs::Truncate | AccessFs::IoctlDev,
+            Self::Full => AccessFs::from_all(ABI::V6) & !(AccessFs::MakeChar | AccessFs::MakeBlock),
+        }
+    }
+}
+
+#[derive(Debug)]
+struct FileRule {
+    file: File,
+    is_folder: bool,
+    rights: BitFlags<AccessFs>,
+    for_guest: bool,
+}
+
+/// The files, TCP ports and other processes within a guest's reach. It starts with none.
+///
+/// Handlers run under the same rules, except that they may also read `/proc`, to inspect the guest,
+/// and use what is granted to them alone.
+#[derive(Debug, Default)]
+pub struct Access {
+    files: Vec<FileRule>,
+    ports: Vec<(AccessNet, RangeInclusive<u16>)>,
+    handlers_use_tcp: bool,
+    shares_signals: bool,
+    shares_abstract_sockets: bool,
+}
+
+/// Whose rules to build.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Holder {
+    Guest,
+    Handlers,
+}
+
+impl Access {
+    /// No access.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Opens `path` for [`grant`](Self::grant), following links.
+    pub fn open(path: impl AsRef<Path>) -> io::Result<File> {
+        File::options().read(true).custom_flags(libc::O_PATH).open(path)
+    }
+
+    /// Grants `grants` on `file`. The rule is tied to the object, whatever it is called later.
+    pub fn grant(&mut self, file: File, grants: &[Grant]) -> io::Result<()> {
+        self.add(file, grants, true)
+    }
+
+    /// Grants `grants` on `file` to the handlers, and not to the guest.
+    pub fn grant_to_handlers(&mut self, file: File, grants: &[Grant]) -> io::Result<()> {
+        self.add(file, grants, false)
+    }
+
+    fn add(&mut self, file: File, grants: &[Grant], for_guest: bool) -> io::Result<()> {
+        let rights = grants.iter().map(|grant| grant.rights()).collect();
+        if !grants.is_empty() {
+            self.files.push(FileRule {
+                is_folder: file.metadata()?.is_dir(),
+                file,
+                rights,
+                for_guest,
+            });
+        }
+        Ok(())
+    }
+
+    /// Allows TCP connections to `ports`, on any host.
+    pub fn connect(&mut self, ports: RangeInclusive<u16>) {
+        self.ports.push((AccessNet::ConnectTcp, ports));
+    }
+
+    /// Allows binding TCP sockets to `ports`.
+    pub fn bind(&mut self, ports: RangeInclusive<u16>) {
+        self.ports.push((AccessNet::BindTcp, ports));
+    }
+
+    /// Frees the handlers from the port rules, for when they judge addresses themselves.
+    pub fn grant_tcp_to_handlers(&mut self) {
+        self.handlers_use_tcp = true;
+    }
+
+    /// Lets the guest signal the user's other processes, the supervisor among them.
+    pub fn share_signals(&mut self) {
+        self.shares_signals = true;
+    }
+
+    /// Lets the guest connect to abstract Unix sockets outside the sandbox.
+    pub fn share_abstract_sockets(&mut self) {
+        self.shares_abstract_sockets = true;
+    }
+
+    /// What Landlock at this ABI cannot enforce.
+    pub(super) fn gaps(&self, abi: u32) -> impl Iterator<Item = Gap> {
+        let wanted = [
+            (true, "files", 1, "5.13, with landlock in the lsm= list"),
+            (true, "file truncation", 3, "6.2"),
+            (true, "TCP ports", 4, "6.7"),
+            (true, "device ioctls", 5, "6.10"),
+            (!self.shares_signals, "isolate_signals", 6, "6.12"),
+            (!self.shares_abstract_sockets, "isolate_ipc", 6, "6.12"),
+        ];
+        wanted.into_iter().filter(move |(wanted, _, needed, _)| *wanted && abi < *needed).map(move |(_, what, needed, linux)| {
+            Gap::new(what, format!("it needs Landlock ABI {needed} (Linux {linux}), and this host has ABI {abi}"))
+        })
+    }
+
+    /// The ruleset, or `None` without Landlock.
+    pub(super) fn ruleset(
+        &self,
+        holder: Holder,
+        abi: u32,
+    ) -> Result<Option<OwnedFd>, RulesetError> {
+        let abi = match ABI::from(abi.min(6) as i32) {
+            ABI::Unsupported => return Ok(None),
+            abi => abi,
+        };
+        let mut scopes = Scope::from_all(abi);
+        if self.shares_signals {
+            scopes.remove(Scope::Signal);
+        }
+        if self.shares_abstract_sockets {
+            scopes.remove(Scope::AbstractUnixSocket);
+        }
+        let exempt = holder == Holder::Handlers && self.handlers_use_tcp;
+        let limits_tcp = !exempt && !AccessNet::from_all(abi).is_empty();
+
+        let mut ruleset = Ruleset::default()
+            .set_compatibility(CompatLevel::HardRequirement)
+            .handle_access(AccessFs::from_all(abi))?;
+        if limits_tcp {
+            ruleset = ruleset.handle_access(AccessNet::from_all(abi))?;
+        }
+        if !scopes.is_empty() {
+            ruleset = ruleset.scope(scopes)?;
+        }
+        let mut ruleset = ruleset.create()?;
+        for rule in self.files.iter().filter(|rule| rule.for_guest || holder == Holder::Handlers) {
+            let possible =
+                if rule.is_folder { AccessFs::from_all(abi) } else { AccessFs::from_file(abi) };
+            ruleset =
+                ruleset.add_rule(PathBeneath::new(rule.file.as_fd(), rule.rights & possible))?;
+        }
+        for (right, ports) in self.ports.iter().filter(|_| limits_tcp) {
+            for port in ports.clone() {
+                ruleset = ruleset.add_rule(NetPort::new(port, *right))?;
+            }
+        }
+        Ok(ruleset.into())
+    }
+}

@@ -1,0 +1,332 @@
+//! Describing a launch, and turning the description into a plan for the child.
+
+mod access;
+mod error;
+mod run;
+
+use std::ffi::{CString, OsStr, OsString};
+use std::fmt;
+use std::os::fd::{AsRawFd, OwnedFd, RawFd};
+use std::os::unix::ffi::OsStrExt;
+use std::process::ExitStatus;
+use std::sync::Arc;
+use std::time::Duration;
+
+use access::Holder;
+pub use access::{Access, Grant};
+pub use error::{Gap, LaunchError};
+use nix::sys::resource::{Resource, getrlimit};
+
+use crate::control::Mode;
+use crate::filter::{self, Action, Means};
+use crate::supervisor::Router;
+use crate::sys::child::Plan;
+use crate::sys::process;
+use crate::text::show;
+use crate::tracker::OnStop;
+use crate::{AnyHandler, Control, Denial, Ending, Errno, Feature, Host, SyscallPolicy};
+
+/// A resource limit that the kernel applies to each process.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Limit {
+    /// One more than the highest descriptor number.
+    OpenFiles,
+    /// The size of a file that is written, in bytes.
+    FileSize,
+    /// The size of a core dump, in bytes.
+    CoreSize,
+}
+
+impl Limit {
+    pub(crate) fn resource(self) -> Resource {
+        match self {
+            Self::OpenFiles => Resource::RLIMIT_NOFILE,
+            Self::FileSize => Resource::RLIMIT_FSIZE,
+            Self::CoreSize => Resource::RLIMIT_CORE,
+        }
+    }
+}
+
+/// How a sandbox ended.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Summary {
+    /// The status of the first process.
+    pub status: ExitStatus,
+    /// Why the sandbox was ended, unless the first process ended by itself.
+    pub ending: Option<Ending>,
+    /// The time from the launch until no process was left.
+    pub wall_time: Duration,
+    /// The CPU time of all processes.
+    pub cpu_time: Duration,
+    /// The highest figure given to [`Control::record_memory`].
+    pub peak_memory: u64,
+    /// The largest resident size that any one process reached, in bytes.
+    pub largest_process: u64,
+    /// What the supervisor refused, up to 256 kinds.
+    pub denials: Vec<Denial>,
+    /// How many more refusals there were.
+    pub denials_omitted: u64,
+    /// The protections that a best-effort launch went without.
+    pub gaps: Vec<Gap>,
+    /// Whether calls had [`Feature::FastWakeups`].
+    pub fast_wakeups: bool,
+}
+
+/// A program, and all that confines it.
+///
+/// It starts with nothing: no files, no ports and an empty environment. The `sbx` crate fills one in
+/// from a policy.
+pub struct Launch {
+    command: Vec<OsString>,
+    env: Vec<(OsString, OsString)>,
+    folder: Option<OwnedFd>,
+    stdio: [Option<OwnedFd>; 3],
+    keep: Vec<RawFd>,
+    close_others: bool,
+    limits: Vec<(Limit, u64)>,
+    access: Access,
+    syscalls: SyscallPolicy,
+    handlers: Vec<AnyHandler>,
+    host: Option<Host>,
+    best_effort: bool,
+    on_stop: Option<OnStop>,
+}
+
+impl Launch {
+    /// A launch of `command`: the program, then its arguments. A program without a slash is looked up
+    /// in the guest's `PATH`.
+    pub fn new(command: impl IntoIterator<Item = impl Into<OsString>>) -> Self {
+        Self {
+            command: command.into_iter().map(Into::into).collect(),
+            env: Vec::new(),
+            folder: None,
+            stdio: [None, None, None],
+            keep: Vec::new(),
+            close_others: true,
+            limits: Vec::new(),
+            access: Access::new(),
+            syscalls: SyscallPolicy::default(),
+            handlers: Vec::new(),
+            host: None,
+            best_effort: false,
+            on_stop: None,
+        }
+    }
+
+    /// Sets the whole environment.
+    pub fn env(self, env: impl IntoIterator<Item = (OsString, OsString)>) -> Self {
+        Self { env: env.into_iter().collect(), ..self }
+    }
+
+    /// Starts in `folder`, not in the caller's current one.
+    pub fn current_dir(self, folder: OwnedFd) -> Self {
+        Self { folder: Some(folder), ..self }
+    }
+
+    /// Replaces standard input, output and error. `None` inherits the caller's.
+    pub fn stdio(self, stdio: [Option<OwnedFd>; 3]) -> Self {
+        Self { stdio, ..self }
+    }
+
+    /// Lets the guest inherit `fds`, under the same numbers.
+    pub fn keep_fds(self, fds: impl IntoIterator<Item = RawFd>) -> Self {
+        Self { keep: fds.into_iter().collect(), ..self }
+    }
+
+    /// Whether to close the other descriptors that exec would leave open. The default is to.
+    pub fn close_fds(self, close_others: bool) -> Self {
+        Self { close_others, ..self }
+    }
+
+    /// Sets both the soft and the hard limit, to no more than the caller's hard limit.
+    pub fn limit(mut self, limit: Limit, value: u64) -> Self {
+        self.limits.push((limit, value));
+        self
+    }
+
+    /// Sets what Landlock allows.
+    pub fn access(self, access: Access) -> Self {
+        Self { access, ..self }
+    }
+
+    /// Sets what the filter allows.
+    pub fn syscalls(self, syscalls: SyscallPolicy) -> Self {
+        Self { syscalls, ..self }
+    }
+
+    /// Adds handlers, after any that were added before.
+    pub fn handlers(mut self, handlers: impl IntoIterator<Item = AnyHandler>) -> Self {
+        self.handlers.extend(handlers);
+        self
+    }
+
+    /// Uses no more than `host` offers.
+    pub fn host(self, host: Host) -> Self {
+        Self { host: Some(host), ..self }
+    }
+
+    /// Whether to run without the protections that the host lacks. [`Summary::gaps`] lists them.
+    pub fn best_effort(self, best_effort: bool) -> Self {
+        Self { best_effort, ..self }
+    }
+
+    /// Calls `notify` with the signal whenever job control stops the first process. It must not block.
+    pub fn on_stop(self, notify: impl Fn(i32) + Send + 'static) -> Self {
+        Self { on_stop: Some(Box::new(notify)), ..self }
+    }
+
+    /// What `host` cannot enforce of this launch.
+    pub fn gaps(&self, host: &Host) -> Vec<Gap> {
+        let mut gaps: Vec<_> = self.access.gaps(host.landlock_abi()).collect();
+        if !host.has(Feature::Ptrace) {
+            gaps.push(Gap::new("ending every process with the run", Feature::Ptrace.advice()));
+        }
+        let unmet =
+            |handler: &AnyHandler| Some(Gap::new(handler.name(), lacking(handler, host)?.advice()));
+        gaps.extend(self.handlers.iter().filter_map(unmet));
+        gaps
+    }
+
+    /// Starts the program, and returns once it has been executed.
+    ///
+    /// The sandbox has threads of its own, so the calling thread may end. One of them calls `on_end`,
+    /// with the caller's rights, when no process is left. Do not wait for "any child" elsewhere in
+    /// the program meanwhile: that would take the tracker's reports.
+    pub fn start(
+        mut self,
+        on_end: impl FnOnce(Summary) + Send + 'static,
+    ) -> Result<Control, LaunchError> {
+        let host = self
+            .host
+            .unwrap_or_else(|| if self.best_effort { Host::probe() } else { Host::presume() });
+        let gaps = self.gaps(&host);
+        if !gaps.is_empty() && !self.best_effort {
+            return Err(LaunchError::Unsupported(gaps));
+        }
+        self.handlers.retain(|handler| lacking(handler, &host).is_none());
+        run::start(self.prepare(&host, gaps)?, on_end)
+    }
+
+    fn prepare(mut self, host: &Host, gaps: Vec<Gap>) -> Result<run::Prepared, LaunchError> {
+        let invalid = LaunchError::Invalid;
+        let program =
+            self.command.first().ok_or_else(|| invalid("no command to run".into()))?.clone();
+        if let Some(fd) = self.keep.iter().find(|fd| !process::is_open(**fd)) {
+            return Err(invalid(format!("cannot keep descriptor {fd}: it is not open")));
+        }
+        let means = Means {
+            listener: host.has(Feature::Listener),
+            tracker: host.has(Feature::Ptrace),
+            kill_on_violation: self.syscalls.kills,
+            cookie: process::random_u64().map_err(LaunchError::at("get random bytes"))?,
+        };
+        let rulings = self.syscalls.rulings();
+        let chains = filter::combine(
+            &rulings,
+            self.handlers.iter().map(|handler| &handler.interests),
+            means,
+        );
+        let foreign =
+            if means.kill_on_violation { Action::Kill } else { Action::Errno(Errno::ENOSYS) };
+        let filter = filter::compile(&chains, foreign).map_err(|length| {
+            invalid(format!("the filter has {length} instructions, and the kernel takes 4096"))
+        })?;
+
+        let proc = Access::open("/proc").map_err(LaunchError::at("open /proc"))?;
+        self.access
+            .grant_to_handlers(proc, &[Grant::Read])
+            .map_err(LaunchError::at("open /proc"))?;
+        let ruleset = |holder| {
+            let built = self.access.ruleset(holder, host.landlock_abi());
+            built
+                .map_err(std::io::Error::other)
+                .map_err(LaunchError::at("build the Landlock rules"))
+        };
+        let sockets = means.listener.then(std::os::unix::net::UnixDatagram::pair).transpose();
+        let (ours, theirs) = sockets.map_err(LaunchError::at("make a socket pair"))?.unzip();
+        let assignment = |(name, value): &(OsString, OsString)| {
+            c_string(&[name.as_os_str(), value].join(OsStr::new("=")))
+        };
+        let [stdin, stdout, stderr] = self.stdio.map(|fd| fd.map(above_stdio).transpose());
+        let plan = Plan {
+            candidates: candidates(&program, &self.env)
+                .iter()
+                .map(|path| c_string(path))
+                .collect::<Result<_, _>>()?,
+            argv: self.command.iter().map(|arg| c_string(arg)).collect::<Result<_, _>>()?,
+            envp: self.env.iter().map(assignment).collect::<Result<_, _>>()?,
+            folder: self.folder,
+            stdio: [stdin?, stdout?, stderr?],
+            keep: self.keep,
+            close_others: self.close_others,
+            limits: self.limits.iter().map(|(limit, value)| within_own(*limit, *value)).collect(),
+            ruleset: ruleset(Holder::Guest)?,
+            filter,
+            filter_flags: if means.listener {
+                libc::SECCOMP_FILTER_FLAG_NEW_LISTENER | crate::host::KILLABLE
+            } else {
+                0
+            },
+            socket: theirs.map(|socket| above_stdio(socket.into())).transpose()?,
+            cookie: means.cookie,
+        };
+        let names = self.handlers.iter().map(|handler| handler.name().to_owned()).collect();
+        Ok(run::Prepared {
+            program,
+            plan,
+            handlers_ruleset: ruleset(Holder::Handlers)?,
+            socket: ours.map(Into::into),
+            control: Control::new(if means.tracker { Mode::Traced } else { Mode::Untraced }, names),
+            router: Arc::new(Router::new(self.handlers, rulings, means.kill_on_violation)),
+            on_stop: self.on_stop,
+            fast_wakeups: host.has(Feature::FastWakeups),
+            filter_kills: means.kill_on_violation,
+            gaps,
+        })
+    }
+}
+
+impl fmt::Debug for Launch {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Launch")
+            .field("command", &self.command)
+            .field("handlers", &self.handlers)
+            .finish_non_exhaustive()
+    }
+}
+
+fn lacking(handler: &AnyHandler, host: &Host) -> Option<Feature> {
+    handler.interests.needs.iter().copied().find(|feature| !host.has(*feature))
+}
+
+fn c_string(text: &OsStr) -> Result<CString, LaunchError> {
+    CString::new(text.as_bytes())
+        .map_err(|_| LaunchError::Invalid(format!("`{}` has a NUL byte in it", show(text))))
+}
+
+/// Moves `fd` out of the way of the child's `dup2` calls.
+fn above_stdio(fd: OwnedFd) -> Result<OwnedFd, LaunchError> {
+    if fd.as_raw_fd() > 2 {
+        Ok(fd)
+    } else {
+        fd.try_clone().map_err(LaunchError::at("duplicate a descriptor"))
+    }
+}
+
+fn within_own(limit: Limit, value: u64) -> (u32, u64) {
+    let resource = limit.resource();
+    (resource as u32, getrlimit(resource).map_or(value, |(_, hard)| value.min(hard)))
+}
+
+fn candidates(program: &OsStr, env: &[(OsString, OsString)]) -> Vec<OsString> {
+    if program.is_empty() || program.as_bytes().contains(&b'/') {
+        return vec![program.to_owned()];
+    }
+    let path = env
+        .iter()
+        .find(|(name, _)| name == "PATH")
+        .map_or(OsStr::new("/usr/local/bin:/usr/bin:/bin"), |(_, path)| path);
+    std::env::split_paths(path).map(|folder| folder.join(program).into()).collect()
+}

@@ -1,0 +1,221 @@
+//! The threads of one sandbox, from launch to summary.
+//!
+//! The monitor thread keeps the caller's rights. It starts the tracker thread, which first confines
+//! itself and then starts the child and the receiving thread. So the guest's Landlock domain nests
+//! inside the handlers': they can inspect it, and it cannot touch them.
+
+use std::ffi::OsString;
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::process::ExitStatusExt;
+use std::process::ExitStatus;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, mpsc};
+use std::thread::Builder;
+use std::time::{Duration, Instant};
+
+use super::{Gap, LaunchError, Summary};
+use crate::control::Mode;
+use crate::supervisor::{Router, Supervisor};
+use crate::sys::child::{Child, Plan, Step};
+use crate::sys::listener::Listener;
+use crate::sys::{interrupt, privileges, ptrace};
+use crate::tracker::{FIRST_OPTIONS, OnStop, Tracker};
+use crate::{Control, Ending, Feature, Reason, lock};
+
+pub(super) struct Prepared {
+    pub(super) program: OsString,
+    pub(super) plan: Plan,
+    pub(super) handlers_ruleset: Option<OwnedFd>,
+    /// Where the listener arrives.
+    pub(super) socket: Option<OwnedFd>,
+    pub(super) control: Control,
+    pub(super) router: Arc<Router>,
+    pub(super) on_stop: Option<OnStop>,
+    pub(super) fast_wakeups: bool,
+    pub(super) filter_kills: bool,
+    pub(super) gaps: Vec<Gap>,
+}
+
+type Started = Result<(), LaunchError>;
+
+pub(super) fn start(
+    prepared: Prepared,
+    on_end: impl FnOnce(Summary) + Send + 'static,
+) -> Result<Control, LaunchError> {
+    if interrupt::signal().is_none() {
+        return Err(LaunchError::Invalid(
+            "the program leaves no real-time signal for the supervisor".into(),
+        ));
+    }
+    let control = prepared.control.clone();
+    let (report, started) = mpsc::channel();
+    let monitor = move || {
+        interrupt::shield_this_thread();
+        match monitor(prepared, || drop(report.send(Ok(())))) {
+            Ok(summary) => on_end(summary),
+            Err(error) => {
+                drop(on_end);
+                let _ = report.send(Err(error));
+            }
+        }
+    };
+    Builder::new()
+        .name("sbx-monitor".into())
+        .spawn(monitor)
+        .map_err(LaunchError::at("start a thread"))?;
+    started.recv().unwrap_or_else(|_| Err(vanished())).map(|()| control)
+}
+
+fn vanished() -> LaunchError {
+    LaunchError::Step { step: "launch", cause: io::Error::other("a supervisor thread panicked") }
+}
+
+fn monitor(mut prepared: Prepared, on_start: impl FnOnce()) -> Result<Summary, LaunchError> {
+    /// Ends the monitor's work however the tracker thread ends.
+    struct Finish(Control);
+    impl Drop for Finish {
+        fn drop(&mut self) {
+            self.0.0.monitor.finish();
+        }
+    }
+
+    let (control, router) = (prepared.control.clone(), prepared.router.clone());
+    let (gaps, filter_kills) = (std::mem::take(&mut prepared.gaps), prepared.filter_kills);
+    let (report, started) = mpsc::channel::<Started>();
+    let finish = Finish(control.clone());
+    let tracker = Builder::new().name("sbx-tracker".into()).spawn(move || {
+        let _finish = finish;
+        track(prepared, || drop(report.send(Ok(())))).map_err(|error| report.send(Err(error))).ok()
+    });
+    let tracker = tracker.map_err(LaunchError::at("start a thread"))?;
+    started.recv().unwrap_or_else(|_| Err(vanished()))?;
+    on_start();
+    control.0.monitor.run(&control, &router.handlers);
+
+    let tracked = tracker.join().ok().flatten().unwrap_or_else(|| {
+        lock(&control.0.ending).get_or_insert(Ending::new(Reason::Failure, "the tracker panicked"));
+        // The kernel has killed its tracees, whose ids must not be used again.
+        *lock(&control.0.table) = Default::default();
+        Tracked { status: libc::SIGKILL, ..Tracked::default() }
+    });
+    control.release();
+    let status = ExitStatus::from_raw(tracked.status);
+    let by_filter = (filter_kills && status.signal() == Some(libc::SIGSYS)).then(|| {
+        Ending::new(Reason::Syscall, "the syscall policy forbids a call that the program made")
+    });
+    let denials = lock(&control.0.denials);
+    Ok(Summary {
+        status,
+        ending: lock(&control.0.ending).clone().or(by_filter),
+        wall_time: tracked.wall_time,
+        cpu_time: control.cpu_time(),
+        peak_memory: control.0.peak_memory.load(SeqCst),
+        largest_process: tracked.largest_process,
+        denials: denials.list(),
+        denials_omitted: denials.omitted,
+        gaps,
+        fast_wakeups: tracked.fast_wakeups,
+    })
+}
+
+#[derive(Default)]
+struct Tracked {
+    status: i32,
+    wall_time: Duration,
+    largest_process: u64,
+    fast_wakeups: bool,
+}
+
+fn track(prepared: Prepared, on_start: impl FnOnce()) -> Result<Tracked, LaunchError> {
+    let Prepared {
+        program,
+        plan,
+        handlers_ruleset,
+        socket,
+        control,
+        router,
+        on_stop,
+        fast_wakeups,
+        ..
+    } = prepared;
+    let began = Instant::now();
+    privileges::drop_all().map_err(LaunchError::at("drop capabilities"))?;
+    if let Some(ruleset) = handlers_ruleset {
+        privileges::enter_domain(ruleset.as_fd())
+            .map_err(LaunchError::at("apply the Landlock rules"))?;
+    }
+    let traced = control.0.mode == Mode::Traced;
+    let child = Child::start(plan, traced).map_err(LaunchError::at("start a process"))?;
+    control.0.first.store(child.pid, SeqCst);
+    control.add_process(child.pid, None, &[]);
+    let mut tracker = Tracker::new(control.clone(), router.clone(), on_stop);
+
+    let mut launched = Ok(());
+    if traced {
+        match ptrace::seize(child.pid, FIRST_OPTIONS) {
+            Ok(()) => child.proceed(),
+            Err(_) => {
+                launched = Err(LaunchError::Unsupported(vec![Gap::new(
+                    "process tracking",
+                    Feature::Ptrace.advice(),
+                )]));
+                control.kill_all();
+            }
+        }
+        while !tracker.has_executed && tracker.step() {}
+    }
+    if let Some((step, cause)) = child.finish() {
+        launched = Err(explain(step, cause, program));
+    }
+    let mut fast = false;
+    let serve = |socket: OwnedFd| {
+        let listener = Listener::receive_from(socket.as_fd())
+            .map_err(LaunchError::at("receive the listener"))?;
+        fast = fast_wakeups && listener.wake_synchronously();
+        Supervisor::start(listener, router, control.clone())
+            .map_err(LaunchError::at("start a thread"))
+    };
+    // A signal may have ended the child on its way, and then there is nothing to serve.
+    let socket = socket.filter(|_| tracker.first_status.is_none());
+    let supervisor = launched.and_then(|()| socket.map(serve).transpose());
+    match supervisor {
+        Ok(_) => on_start(),
+        Err(_) => control.kill_all(),
+    }
+    while tracker.step() {}
+    let wall_time = began.elapsed();
+    if let Some(supervisor) = supervisor? {
+        supervisor.stop();
+    }
+    let Some(status) = tracker.first_status else {
+        lock(&control.0.ending)
+            .get_or_insert(Ending::new(Reason::Failure, "another thread reaped the guest"));
+        *lock(&control.0.table) = Default::default();
+        return Ok(Tracked { status: libc::SIGKILL, wall_time, ..Tracked::default() });
+    };
+    Ok(Tracked { status, wall_time, largest_process: tracker.largest_process, fast_wakeups: fast })
+}
+
+fn explain(step: Step, cause: io::Error, program: OsString) -> LaunchError {
+    let step = match step {
+        Step::Exec if cause.kind() == io::ErrorKind::NotFound => {
+            return LaunchError::NotFound(program);
+        }
+        Step::Exec => return LaunchError::NotExecutable { program, cause },
+        Step::Filter if cause.raw_os_error() == Some(libc::EBUSY) => {
+            return LaunchError::Unsupported(vec![Gap::new(
+                "handlers",
+                Feature::Listener.advice(),
+            )]);
+        }
+        Step::Parent => "tie the guest to its supervisor",
+        Step::Folder => "enter the working folder",
+        Step::Descriptors => "arrange the guest's descriptors",
+        Step::Limits => "set resource limits",
+        Step::Landlock => "apply the Landlock rules",
+        Step::Filter => "install the seccomp filter",
+        Step::Listener => "hand over the listener",
+    };
+    LaunchError::Step { step, cause }
+}

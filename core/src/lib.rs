@@ -1,0 +1,43 @@
+//! The sbx engine.
+//!
+//! A [`Launch`] confines a program with Landlock and one seccomp filter. Calls that a [`Handler`]
+//! asked for are routed to it; all others never leave the kernel. A ptrace-based tracker keeps the
+//! exact process table behind [`Control`].
+//!
+//! To write a handler, start at [`Handler`] and test it with [`testkit::Kit`]. To run programs under
+//! a complete policy, use the `sbx` crate, which drives this one.
+
+#[cfg(not(all(target_os = "linux", target_arch = "x86_64")))]
+compile_error!("sbx runs on Linux on x86_64 only");
+
+mod arch;
+pub mod args;
+mod control;
+mod errno;
+mod filter;
+mod handler;
+mod host;
+mod launch;
+pub mod procfs;
+mod supervisor;
+mod sys;
+mod syscall;
+pub mod testkit;
+pub mod text;
+mod tracker;
+
+pub use control::{Control, Denial, Ending, Pause, Process, Reason, Thread, Ticket};
+pub use errno::Errno;
+pub use filter::{Arg, SyscallPolicy, SyscallSet, Test};
+pub use handler::{
+    Answer, AnyHandler, Call, Error, Event, Handler, Interests, Outcome, Registry, RegistryError,
+    Result, Settings, Verdict,
+};
+pub use host::{Feature, Host};
+pub use launch::{Access, Gap, Grant, Launch, LaunchError, Limit, Summary};
+pub use syscall::{Family, Syscall, UnknownSyscall};
+
+/// Locks `mutex` even if a holder panicked: a handler's panic must cost one call, not the sandbox.
+pub fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
+}

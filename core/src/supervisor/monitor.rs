@@ -1,0 +1,73 @@
+//! The one thread of a sandbox that keeps the embedding program's rights.
+//!
+//! It runs the handlers' periodic work, and starts the unconfined runtime when one of them wants it.
+
+use std::io;
+use std::sync::{Condvar, Mutex, PoisonError};
+use std::time::{Duration, Instant};
+
+use tokio::runtime::Handle;
+
+use super::Reactor;
+use crate::{AnyHandler, Control, Ending, Reason, lock};
+
+#[derive(Default)]
+pub(crate) struct Monitor {
+    state: Mutex<State>,
+    changed: Condvar,
+}
+
+#[derive(Default)]
+struct State {
+    reactor: Option<Reactor>,
+    finished: bool,
+}
+
+impl Monitor {
+    pub(crate) fn runtime(&self) -> io::Result<Handle> {
+        let mut state = lock(&self.state);
+        if state.finished {
+            return Err(io::Error::other("the sandbox has ended"));
+        }
+        if let Some(reactor) = &state.reactor {
+            return Ok(reactor.handle().clone());
+        }
+        self.changed.notify_one();
+        Ok(state.reactor.insert(Reactor::new()?).handle().clone())
+    }
+
+    pub(crate) fn finish(&self) {
+        lock(&self.state).finished = true;
+        self.changed.notify_one();
+    }
+
+    /// Works until [`finish`](Self::finish).
+    pub(crate) fn run(&self, control: &Control, handlers: &[AnyHandler]) {
+        let mut due = vec![Some(Instant::now()); handlers.len()];
+        loop {
+            for (handler, due) in handlers.iter().zip(&mut due) {
+                if due.is_some_and(|due| due <= Instant::now()) {
+                    *due =
+                        handler.watch(control).and_then(|delay| Instant::now().checked_add(delay));
+                }
+            }
+            let mut state = lock(&self.state);
+            if state.finished {
+                let reactor = state.reactor.take();
+                drop(state);
+                return drop(reactor);
+            }
+            if let Some(Err(error)) =
+                state.reactor.as_mut().map(|reactor| reactor.run("sbx-unconfined"))
+            {
+                control
+                    .end(Ending::new(Reason::Failure, format!("cannot start a thread: {error}")));
+            }
+            let next = due.iter().flatten().min();
+            let wait = next.map_or(Duration::from_secs(86_400), |due| {
+                due.saturating_duration_since(Instant::now())
+            });
+            drop(self.changed.wait_timeout(state, wait).unwrap_or_else(PoisonError::into_inner));
+        }
+    }
+}

@@ -1,0 +1,138 @@
+//! The seccomp listener: see seccomp_unotify(2).
+
+use std::io::{self, IoSliceMut};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
+
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sys::signal::{SigSet, SigmaskHow};
+use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg};
+
+use super::{check, retry};
+use crate::arch::RawCall;
+
+const SYNC_WAKE_UP: libc::c_ulong = 1;
+
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Notification {
+    pub(crate) id: u64,
+    pub(crate) tid: u32,
+    pub(crate) call: RawCall,
+}
+
+#[derive(Debug)]
+pub(crate) struct Listener(OwnedFd);
+
+impl Listener {
+    /// Takes the listener that is already queued on `socket`.
+    pub(crate) fn receive_from(socket: BorrowedFd<'_>) -> io::Result<Self> {
+        let (mut byte, mut space) = ([0], nix::cmsg_space!(RawFd));
+        let mut data = [IoSliceMut::new(&mut byte)];
+        let flags = MsgFlags::MSG_CMSG_CLOEXEC | MsgFlags::MSG_DONTWAIT;
+        let message = recvmsg::<()>(socket.as_raw_fd(), &mut data, Some(&mut space), flags)?;
+        match message.cmsgs().ok().and_then(|mut all| all.next()) {
+            Some(ControlMessageOwned::ScmRights(fds)) if fds.len() == 1 => {
+                // SAFETY: the kernel has just installed this descriptor, and nothing else knows it.
+                Ok(Self(unsafe { OwnedFd::from_raw_fd(fds[0]) }))
+            }
+            _ => Err(io::Error::from_raw_os_error(libc::EMFILE)),
+        }
+    }
+
+    /// Puts the calling thread under a filter that allows everything, to see if a listener comes.
+    pub(crate) fn try_on_this_thread(flags: libc::c_ulong) -> io::Result<Self> {
+        let mut allow = libc::sock_filter {
+            code: libc::BPF_RET as u16,
+            jt: 0,
+            jf: 0,
+            k: libc::SECCOMP_RET_ALLOW,
+        };
+        let program = libc::sock_fprog { len: 1, filter: &raw mut allow };
+        let flags = flags | libc::SECCOMP_FILTER_FLAG_NEW_LISTENER;
+        nix::sys::prctl::set_no_new_privs()?;
+        // SAFETY: `program` and the instruction that it points to outlive the call.
+        let fd = check(unsafe {
+            libc::syscall(libc::SYS_seccomp, libc::SECCOMP_SET_MODE_FILTER, flags, &program)
+        })?;
+        // SAFETY: with NEW_LISTENER the result is a new descriptor.
+        Ok(Self(unsafe { OwnedFd::from_raw_fd(fd as RawFd) }))
+    }
+
+    /// Whether the kernel knows these filter flags. It checks them before it reads the program.
+    pub(crate) fn knows_flags(flags: libc::c_ulong) -> bool {
+        let flags = flags | libc::SECCOMP_FILTER_FLAG_NEW_LISTENER;
+        // SAFETY: a null program makes the call fail before it has any effect.
+        let result = check(unsafe {
+            libc::syscall(libc::SYS_seccomp, libc::SECCOMP_SET_MODE_FILTER, flags, 0usize)
+        });
+        result.is_err_and(|error| error.raw_os_error() == Some(libc::EFAULT))
+    }
+
+    /// Asks the kernel to run guest and supervisor on one CPU in turn, which makes a round trip about
+    /// ten times faster. Returns whether it agreed.
+    pub(crate) fn wake_synchronously(&self) -> bool {
+        // SAFETY: this request takes its flags by value.
+        unsafe {
+            libc::ioctl(self.0.as_raw_fd(), libc::SECCOMP_IOCTL_NOTIF_SET_FLAGS, SYNC_WAKE_UP) == 0
+        }
+    }
+
+    fn request<T>(&self, request: libc::Ioctl, argument: &mut T) -> io::Result<i64> {
+        // SAFETY: each caller in this file pairs the request with the struct that it is defined on.
+        check(unsafe { libc::ioctl(self.0.as_raw_fd(), request, std::ptr::from_mut(argument)) })
+    }
+
+    /// Blocks until a call arrives. `ENOENT` means that one was withdrawn, or that no guest is left.
+    pub(crate) fn receive(&self) -> io::Result<Notification> {
+        let data = libc::seccomp_data { nr: 0, arch: 0, instruction_pointer: 0, args: [0; 6] };
+        let mut raw = libc::seccomp_notif { id: 0, pid: 0, flags: 0, data };
+        self.request(libc::SECCOMP_IOCTL_NOTIF_RECV, &mut raw)?;
+        let call = RawCall {
+            number: raw.data.nr as u32,
+            args: raw.data.args,
+            instruction: raw.data.instruction_pointer,
+        };
+        Ok(Notification { id: raw.id, tid: raw.pid, call })
+    }
+
+    /// Whether every process under the filter has ended.
+    pub(crate) fn is_deserted(&self) -> bool {
+        let mut fds = [PollFd::new(self.0.as_fd(), PollFlags::POLLIN)];
+        poll(&mut fds, PollTimeout::ZERO).is_ok()
+            && fds[0].revents().is_some_and(|r| r.contains(PollFlags::POLLHUP))
+    }
+
+    pub(crate) fn is_waiting(&self, mut id: u64) -> bool {
+        retry(|| self.request(libc::SECCOMP_IOCTL_NOTIF_ID_VALID, &mut id)).is_ok()
+    }
+
+    /// Ends the call with `result` in the return register, or with `None` lets the kernel run it.
+    pub(crate) fn reply(&self, id: u64, result: Option<i64>) -> io::Result<()> {
+        let flags =
+            if result.is_none() { libc::SECCOMP_USER_NOTIF_FLAG_CONTINUE as u32 } else { 0 };
+        let mut response =
+            libc::seccomp_notif_resp { id, val: result.unwrap_or(0), error: 0, flags };
+        retry(|| self.request(libc::SECCOMP_IOCTL_NOTIF_SEND, &mut response)).map(drop)
+    }
+
+    /// Installs `fd` in the guest and returns its number there, as one step.
+    pub(crate) fn reply_with_descriptor(
+        &self,
+        id: u64,
+        fd: BorrowedFd<'_>,
+        close_on_exec: bool,
+    ) -> io::Result<i64> {
+        let mut request = libc::seccomp_notif_addfd {
+            id,
+            flags: libc::SECCOMP_ADDFD_FLAG_SEND as u32,
+            srcfd: fd.as_raw_fd() as u32,
+            newfd: 0,
+            newfd_flags: if close_on_exec { libc::O_CLOEXEC as u32 } else { 0 },
+        };
+        // The kernel marks the call as answered before it waits for the guest to take the descriptor.
+        // A signal during that wait would leave the guest with a result of 0 and no descriptor.
+        let mask = SigSet::all().thread_swap_mask(SigmaskHow::SIG_BLOCK)?;
+        let result = self.request(libc::SECCOMP_IOCTL_NOTIF_ADDFD, &mut request);
+        mask.thread_set_mask()?;
+        result
+    }
+}

@@ -1,0 +1,79 @@
+//! Signalling, measuring and reaching into other processes.
+
+use std::io;
+use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
+use std::time::Duration;
+
+use super::{check, retry};
+
+pub(crate) fn signal(pid: u32, signal: i32) -> io::Result<()> {
+    // SAFETY: the call takes integers only. Real pids are positive, so this names one process.
+    check(unsafe { libc::kill(pid as i32, signal) }).map(drop)
+}
+
+pub(crate) fn signal_thread(pid: u32, tid: u32, signal: i32) -> io::Result<()> {
+    // SAFETY: the call takes integers only.
+    check(unsafe { libc::syscall(libc::SYS_tgkill, pid, tid, signal) }).map(drop)
+}
+
+/// The CPU time of all of a process's threads, without its children. A zombie still has it.
+pub(crate) fn cpu_time(pid: u32) -> Option<Duration> {
+    const CPUCLOCK_SCHED: i32 = 2;
+    let clock = nix::time::ClockId::from_raw(!(pid as i32) << 3 | CPUCLOCK_SCHED);
+    clock.now().ok().map(Duration::from)
+}
+
+/// Returns a process's soft and hard limit, after which it sets them to `new`.
+pub(crate) fn limits(pid: u32, resource: u32, new: Option<[u64; 2]>) -> io::Result<[u64; 2]> {
+    let mut old = [0; 2];
+    let new = new.as_ref().map_or(std::ptr::null(), |new| new.as_ptr());
+    // SAFETY: two 64-bit numbers are a `struct rlimit64`, and both arrays outlive the call.
+    check(unsafe { libc::syscall(libc::SYS_prlimit64, pid, resource, new, old.as_mut_ptr()) })?;
+    Ok(old)
+}
+
+pub(crate) fn random_u64() -> io::Result<u64> {
+    let mut bytes = [0; 8];
+    // SAFETY: the buffer is as long as stated, and so short a request is never cut short.
+    retry(|| check(unsafe { libc::getrandom(bytes.as_mut_ptr().cast(), bytes.len(), 0) } as i64))?;
+    Ok(u64::from_ne_bytes(bytes))
+}
+
+fn owned(result: libc::c_long) -> io::Result<OwnedFd> {
+    // SAFETY: both callers pass the result of a call that returns a new descriptor.
+    check(result).map(|fd| unsafe { OwnedFd::from_raw_fd(fd as RawFd) })
+}
+
+/// A pidfd for a process, or with `thread` for any thread (Linux 6.9).
+pub(crate) fn pidfd(id: u32, thread: bool) -> io::Result<OwnedFd> {
+    // SAFETY: the call takes integers only.
+    owned(unsafe {
+        libc::syscall(libc::SYS_pidfd_open, id, if thread { libc::PIDFD_THREAD } else { 0 })
+    })
+}
+
+/// A duplicate of another task's descriptor.
+pub(crate) fn copy_descriptor(pidfd: BorrowedFd<'_>, fd: RawFd) -> io::Result<OwnedFd> {
+    // SAFETY: the call takes integers only.
+    owned(unsafe { libc::syscall(libc::SYS_pidfd_getfd, pidfd.as_raw_fd(), fd, 0) })
+}
+
+/// Whether `fd` is open in this process.
+pub(crate) fn is_open(fd: RawFd) -> bool {
+    // SAFETY: F_GETFD changes nothing, whatever the number.
+    unsafe { libc::fcntl(fd, libc::F_GETFD) != -1 }
+}
+
+/// What two tasks may have in common.
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum Resource {
+    Memory = 1,
+    Descriptors = 2,
+}
+
+/// Whether two tasks share `resource`, as kcmp(2) sees it.
+pub(crate) fn share(a: u32, b: u32, resource: Resource) -> io::Result<bool> {
+    // SAFETY: these comparisons take integers only.
+    check(unsafe { libc::syscall(libc::SYS_kcmp, a, b, resource as i32, 0usize, 0usize) })
+        .map(|order| order == 0)
+}

@@ -1,0 +1,143 @@
+//! ptrace(2) and waiting. Only the thread that seized a task may use these on it.
+
+use std::io;
+use std::mem::zeroed;
+
+use super::{check, retry};
+use crate::arch::Registers;
+
+/// Every wait is limited to this thread's children and tracees, so an embedding program keeps its own.
+const OURS: i32 = libc::__WALL | libc::__WNOTHREAD;
+
+/// What `waitid` reported.
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum Status {
+    /// The task has ended, with this `wait` status.
+    Ended(i32),
+    /// The task is in a ptrace stop. `event` is 0 for the delivery of `signal`.
+    Stopped { signal: i32, event: i32 },
+}
+
+/// How to let a stopped task go on.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Resume {
+    /// Run, delivering this signal, or none for 0.
+    Run(i32),
+    /// Stay stopped as job control demands, but wake on `SIGCONT`.
+    Listen,
+}
+
+fn request(request: libc::c_uint, tid: u32, address: usize, data: usize) -> io::Result<()> {
+    // SAFETY: callers pass integers, or the address of a live value of the type that the request fills.
+    check(unsafe { libc::syscall(libc::SYS_ptrace, request, tid, address, data) }).map(drop)
+}
+
+pub(crate) fn seize(tid: u32, options: i32) -> io::Result<()> {
+    request(libc::PTRACE_SEIZE, tid, 0, options as usize)
+}
+
+// The requests below fail only for a task that was killed meanwhile, whose end is reported next.
+
+pub(crate) fn set_options(tid: u32, options: i32) {
+    let _ = request(libc::PTRACE_SETOPTIONS, tid, 0, options as usize);
+}
+
+pub(crate) fn interrupt(tid: u32) {
+    let _ = request(libc::PTRACE_INTERRUPT, tid, 0, 0);
+}
+
+pub(crate) fn resume(tid: u32, how: Resume) {
+    let _ = match how {
+        Resume::Run(signal) => request(libc::PTRACE_CONT, tid, 0, signal as usize),
+        Resume::Listen => request(libc::PTRACE_LISTEN, tid, 0, 0),
+    };
+}
+
+pub(crate) fn set_result(tid: u32, result: i64) {
+    let _ = request(libc::PTRACE_POKEUSER, tid, Registers::RESULT_OFFSET, result as usize);
+}
+
+/// The new task's id at a fork, or the thread's former id at an exec.
+pub(crate) fn event_id(tid: u32) -> Option<u32> {
+    let mut message: libc::c_ulong = 0;
+    request(libc::PTRACE_GETEVENTMSG, tid, 0, (&raw mut message).expose_provenance()).ok()?;
+    Some(message as u32)
+}
+
+pub(crate) fn registers(tid: u32) -> Option<Registers> {
+    // SAFETY: the struct holds integers only.
+    let mut registers: libc::user_regs_struct = unsafe { zeroed() };
+    request(libc::PTRACE_GETREGS, tid, 0, (&raw mut registers).expose_provenance()).ok()?;
+    Some(Registers(registers))
+}
+
+/// One `waitid`. With a report comes the largest resident size that the task's process has had.
+fn wait(which: Option<u32>, flags: i32) -> io::Result<Option<(u32, Status, u64)>> {
+    let (kind, id) = which.map_or((libc::P_ALL, 0), |tid| (libc::P_PID, tid));
+    // SAFETY: both structs hold integers only, and outlive the call that fills them. Pid and status
+    // are the fields that `waitid` sets.
+    let (tid, code, status, usage) = unsafe {
+        let (mut info, mut usage): (libc::siginfo_t, libc::rusage) = (zeroed(), zeroed());
+        let wanted = if flags & libc::WNOWAIT == 0 && flags & libc::WEXITED != 0 {
+            &raw mut usage
+        } else {
+            std::ptr::null_mut()
+        };
+        check(libc::syscall(libc::SYS_waitid, kind, id, &raw mut info, flags | OURS, wanted))?;
+        (info.si_pid(), info.si_code, info.si_status(), usage)
+    };
+    let status = match code {
+        libc::CLD_EXITED => Status::Ended(status << 8),
+        libc::CLD_KILLED => Status::Ended(status),
+        libc::CLD_DUMPED => Status::Ended(status | 0x80),
+        _ => Status::Stopped { signal: status & 0xff, event: status >> 8 },
+    };
+    Ok((tid != 0).then_some((tid as u32, status, usage.ru_maxrss as u64 * 1024)))
+}
+
+/// The next report, which stays pending: an ended task keeps its id until it is reaped.
+pub(crate) fn peek(block: bool) -> io::Result<Option<(u32, Status)>> {
+    let flags =
+        libc::WEXITED | libc::WSTOPPED | libc::WNOWAIT | if block { 0 } else { libc::WNOHANG };
+    Ok(wait(None, flags)?.map(|(tid, status, _)| (tid, status)))
+}
+
+/// Consumes the stop that `peek` showed. `None` if the task has been killed since.
+pub(crate) fn take_stop(tid: u32) -> Option<Status> {
+    wait(Some(tid), libc::WSTOPPED | libc::WNOHANG).ok()?.map(|(_, status, _)| status)
+}
+
+/// Consumes the end that `peek` showed, and returns the peak resident size in bytes.
+pub(crate) fn reap(tid: u32) -> u64 {
+    retry(|| wait(Some(tid), libc::WEXITED | libc::WNOHANG))
+        .ok()
+        .flatten()
+        .map_or(0, |(.., peak)| peak)
+}
+
+/// Whether `tid` is a tracee of this thread that has not been reaped.
+pub(crate) fn is_ours(tid: u32) -> bool {
+    wait(Some(tid), libc::WEXITED | libc::WNOWAIT | libc::WNOHANG).is_ok()
+}
+
+/// Whether this process may trace a child of its own.
+pub(crate) fn is_permitted() -> bool {
+    // SAFETY: the child makes async-signal-safe calls only, and never returns.
+    let child = unsafe {
+        match libc::fork() {
+            0 => {
+                libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGKILL as libc::c_ulong);
+                libc::sleep(10);
+                libc::_exit(0)
+            }
+            -1 => return false,
+            child => child as u32,
+        }
+    };
+    let permitted = seize(child, libc::PTRACE_O_EXITKILL).is_ok();
+    let _ = super::process::signal(child, libc::SIGKILL);
+    while let Ok(Some((_, Status::Stopped { .. }, _))) = retry(|| wait(Some(child), libc::WEXITED))
+    {
+    }
+    permitted
+}

@@ -1,0 +1,93 @@
+//! System calls by name, and the families that they come in.
+
+use std::{fmt, str::FromStr};
+
+use crate::text;
+
+/// A system call of the native ABI. Each has a constant of its own name: `Syscall::openat`.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Syscall(pub(crate) u32);
+
+impl Syscall {
+    /// The call with this number, if there is one.
+    pub fn from_number(number: u32) -> Option<Self> {
+        syscalls::Sysno::new(number as usize).map(|_| Self(number))
+    }
+
+    /// Every known call, in numeric order.
+    pub fn all() -> impl Iterator<Item = Self> {
+        (0..crate::arch::SYSCALL_LIMIT).filter_map(Self::from_number)
+    }
+
+    /// Its number on this architecture.
+    pub const fn number(self) -> u32 {
+        self.0
+    }
+
+    /// Its name in the kernel's table.
+    pub fn name(self) -> &'static str {
+        syscalls::Sysno::new(self.0 as usize).map_or("unknown", |known| known.name())
+    }
+}
+
+impl fmt::Display for Syscall {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.name())
+    }
+}
+
+impl fmt::Debug for Syscall {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.name())
+    }
+}
+
+/// A name that no system call has.
+#[derive(Debug, Clone, thiserror::Error)]
+#[error("unknown system call `{}`{}", text::escape(.0), text::suggest(.0, Syscall::all().map(Syscall::name)))]
+pub struct UnknownSyscall(String);
+
+impl FromStr for Syscall {
+    type Err = UnknownSyscall;
+
+    fn from_str(name: &str) -> Result<Self, Self::Err> {
+        Self::all().find(|call| call.name() == name).ok_or_else(|| UnknownSyscall(name.to_owned()))
+    }
+}
+
+/// Calls that do one job. A policy on one member alone is dodged through the others.
+///
+/// The struct of the same name in [`args`](crate::args) gives all members one shape.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Family {
+    /// `open`, `openat`, `openat2` and `creat`.
+    Open,
+    /// `execve` and `execveat`.
+    Exec,
+    /// `clone`, `fork` and `vfork`. The filter answers `clone3` with `ENOSYS`.
+    Spawn,
+    /// `mkdir` and `mkdirat`.
+    Mkdir,
+    /// `mknod` and `mknodat`.
+    Mknod,
+    /// `unlink`, `unlinkat` and `rmdir`.
+    Remove,
+    /// `rename`, `renameat` and `renameat2`.
+    Rename,
+    /// `link` and `linkat`.
+    Link,
+    /// `symlink` and `symlinkat`.
+    Symlink,
+    /// `chmod`, `fchmod`, `fchmodat` and `fchmodat2`.
+    Chmod,
+    /// `chown`, `fchown`, `lchown` and `fchownat`.
+    Chown,
+}
+
+impl Family {
+    /// The calls in this family.
+    pub fn members(self) -> &'static [Syscall] {
+        crate::arch::members(self)
+    }
+}

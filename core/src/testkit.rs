@@ -1,0 +1,219 @@
+//! Drives handlers with made-up calls and memory, with no guest and no filter.
+//!
+//! Calls take the supervisor's own route: interests, order, the race check, deadlines and the default
+//! syscall policy all apply. [`Handler`] has an example.
+
+use std::os::fd::{OwnedFd, RawFd};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use crate::arch::RawCall;
+use crate::control::Mode;
+use crate::handler::{FakeMemory, Source};
+use crate::supervisor::{Reactor, Router, Slots, attend};
+use crate::sys::listener::Notification;
+use crate::{
+    AnyHandler, Call, Control, Denial, Ending, Event, Handler, Process, Syscall, SyscallPolicy,
+    Verdict, lock,
+};
+
+/// A made-up sandbox around some handlers. All of its processes share one memory.
+///
+/// Its methods panic on misuse, as befits a test. Use it from plain `#[test]` functions: it brings its
+/// own tokio runtime.
+pub struct Kit {
+    router: Arc<Router>,
+    control: Control,
+    memory: Arc<FakeMemory>,
+    reactor: Reactor,
+    monitor: Option<JoinHandle<()>>,
+    next_id: AtomicU32,
+}
+
+impl Kit {
+    /// The id of the first process. Made-up ids are above any that the kernel gives out.
+    pub const FIRST: u32 = 5_000_000;
+
+    /// A sandbox with one handler and one process.
+    pub fn new(handler: impl Handler) -> Self {
+        Self::with_handlers([AnyHandler::new("handler", handler)])
+    }
+
+    /// A sandbox with these handlers, in this order.
+    pub fn with_handlers(handlers: impl IntoIterator<Item = AnyHandler>) -> Self {
+        let handlers: Vec<_> = handlers.into_iter().collect();
+        let control = Control::new(
+            Mode::Fake,
+            handlers.iter().map(|handler| handler.name().into()).collect(),
+        );
+        control.0.first.store(Self::FIRST, SeqCst);
+        control.add_process(Self::FIRST, None, &[]);
+        let mut reactor = Reactor::new().expect("a tokio runtime");
+        reactor.run("sbx-testkit").expect("a thread");
+        let monitored = control.clone();
+        let kit = Self {
+            router: Arc::new(Router::new(handlers, SyscallPolicy::default().rulings(), false)),
+            monitor: Some(std::thread::spawn(move || monitored.0.monitor.run(&monitored, &[]))),
+            control,
+            memory: Arc::default(),
+            reactor,
+            next_id: (Self::FIRST + 1).into(),
+        };
+        kit.exec(Self::FIRST);
+        kit
+    }
+
+    /// Puts `bytes` in guest memory, and returns their address.
+    pub fn bytes(&self, bytes: impl AsRef<[u8]>) -> u64 {
+        self.memory.map(bytes.as_ref())
+    }
+
+    /// Puts `text` and a NUL in guest memory, and returns their address.
+    pub fn string(&self, text: impl AsRef<[u8]>) -> u64 {
+        self.bytes([text.as_ref(), &[0]].concat())
+    }
+
+    /// What guest memory holds at `address`.
+    pub fn read(&self, address: u64, length: usize) -> Vec<u8> {
+        self.memory
+            .access(address, length, |memory| memory.to_vec())
+            .expect("an address from `bytes` or `string`")
+    }
+
+    /// Changes guest memory, as a racing thread would.
+    pub fn write(&self, address: u64, bytes: impl AsRef<[u8]>) {
+        let bytes = bytes.as_ref();
+        let write = |memory: &mut [u8]| memory.copy_from_slice(bytes);
+        self.memory
+            .access(address, bytes.len(), write)
+            .expect("an address from `bytes` or `string`");
+    }
+
+    /// Gives the guest a descriptor, and returns its number.
+    pub fn install(&self, fd: impl Into<OwnedFd>) -> u64 {
+        self.memory.install(fd.into()) as u64
+    }
+
+    /// A duplicate of the guest's descriptor `number`, such as one that a handler answered with.
+    pub fn descriptor(&self, number: i64) -> OwnedFd {
+        self.memory.descriptor(number as RawFd).expect("a descriptor of the guest's")
+    }
+
+    /// Makes a call from the first process, and waits for its verdict. Missing arguments are zero.
+    pub fn call<const N: usize>(&self, call: Syscall, args: [u64; N]) -> Verdict {
+        self.start(Self::FIRST, call, args).wait()
+    }
+
+    /// Makes a call from the thread `tid`, and does not wait for a handler that waits.
+    pub fn start<const N: usize>(&self, tid: u32, call: Syscall, args: [u64; N]) -> Pending {
+        const { assert!(N <= 6, "a system call has six arguments at most") };
+        assert!(self.control.contains(tid), "no thread {tid}");
+        let args = std::array::from_fn(|index| args.get(index).copied().unwrap_or(0));
+        let notification =
+            Notification { id: 0, tid, call: RawCall { number: call.0, args, instruction: 0 } };
+        let call = Call::new(None, notification, &Source::Fake(self.memory.clone()), &self.control);
+        let (sender, verdict) = std::sync::mpsc::channel();
+        let pending = Pending { call: call.share(), verdict };
+        let _context = self.reactor.handle().enter();
+        match self.router.advance(&call, &mut Slots::default(), 0) {
+            Ok(verdict) => drop(sender.send(verdict)),
+            Err(waiting) => {
+                let attending = attend(self.router.clone(), call, waiting);
+                tokio::spawn(async move { sender.send(attending.await) });
+            }
+        }
+        pending
+    }
+
+    /// Has the thread `tid` make a process, and returns its id.
+    pub fn fork(&self, tid: u32) -> u32 {
+        self.make(tid, |id, parent| {
+            self.control.add_process(id, Some(parent), &self.router.handlers)
+        })
+    }
+
+    /// Has the thread `tid` make a thread, and returns its id.
+    pub fn spawn_thread(&self, tid: u32) -> u32 {
+        self.make(tid, |id, process| self.control.add_thread(id, process))
+    }
+
+    fn make(&self, tid: u32, add: impl FnOnce(u32, &Process)) -> u32 {
+        let (maker, id) = (self.control.thread(tid), self.next_id.fetch_add(1, SeqCst));
+        add(id, maker.process());
+        maker.end_call();
+        id
+    }
+
+    /// Has the process `pid` execute a program.
+    pub fn exec(&self, pid: u32) {
+        self.control.announce(
+            &self.router.handlers,
+            &Event::Executed { process: self.control.thread(pid).process() },
+        );
+    }
+
+    /// Ends a thread, or a process by its first thread. A call that it waits in is abandoned.
+    pub fn exit(&self, tid: u32) {
+        self.control.remove_task(tid, 0, &self.router.handlers);
+    }
+
+    /// Runs each handler's periodic work once, and returns the shortest delay asked for.
+    pub fn watch(&self) -> Option<Duration> {
+        self.router.handlers.iter().filter_map(|handler| handler.watch(&self.control)).min()
+    }
+
+    /// The sandbox, as handlers see it.
+    pub fn sandbox(&self) -> &Control {
+        &self.control
+    }
+
+    /// The denials so far.
+    pub fn denials(&self) -> Vec<Denial> {
+        lock(&self.control.0.denials).list()
+    }
+
+    /// Why the sandbox was ended, if it was.
+    pub fn ending(&self) -> Option<Ending> {
+        lock(&self.control.0.ending).clone()
+    }
+}
+
+impl Drop for Kit {
+    fn drop(&mut self) {
+        self.control.0.monitor.finish();
+        let _ = self.monitor.take().map(JoinHandle::join);
+    }
+}
+
+impl std::fmt::Debug for Kit {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_tuple("Kit").field(&self.router.handlers).finish()
+    }
+}
+
+/// A made-up call that may not have been answered yet.
+#[derive(Debug)]
+pub struct Pending {
+    call: Call,
+    verdict: std::sync::mpsc::Receiver<Verdict>,
+}
+
+impl Pending {
+    /// Waits for the verdict.
+    pub fn wait(self) -> Verdict {
+        self.verdict.recv().unwrap_or(Verdict::Abandoned)
+    }
+
+    /// Signals the guest's thread until the call ends, for a handler that awaits [`Call::signalled`].
+    pub fn interrupt(self) -> Verdict {
+        loop {
+            self.call.announce_signal();
+            match self.verdict.recv_timeout(Duration::from_millis(1)) {
+                Err(std::sync::mpsc::RecvTimeoutError::Timeout) => {}
+                verdict => return verdict.unwrap_or(Verdict::Abandoned),
+            }
+        }
+    }
+}

@@ -1,0 +1,276 @@
+//! The tracker: the thread that traces every task of a sandbox, and keeps the process table.
+//!
+//! It stops a task only at fork, exec and signal delivery. If it dies, `PTRACE_O_EXITKILL` takes every
+//! task with it.
+
+mod repair;
+
+use std::collections::{HashMap, HashSet};
+use std::io::ErrorKind::Interrupted;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::{Duration, Instant};
+
+use libc::{
+    PTRACE_EVENT_CLONE, PTRACE_EVENT_EXEC, PTRACE_EVENT_EXIT, PTRACE_EVENT_FORK, PTRACE_EVENT_VFORK,
+};
+pub(crate) use repair::ERESTARTSYS;
+use repair::Repairs;
+
+use crate::control::Mode;
+use crate::supervisor::Router;
+use crate::sys::process;
+use crate::sys::ptrace::{self, Resume, Status};
+use crate::{Control, Event, Syscall, Thread, lock, procfs};
+
+const OPTIONS: i32 = libc::PTRACE_O_EXITKILL
+    | libc::PTRACE_O_TRACEFORK
+    | libc::PTRACE_O_TRACEVFORK
+    | libc::PTRACE_O_TRACECLONE
+    | libc::PTRACE_O_TRACEEXEC;
+
+/// The first process starts out in the supervisor's memory, which its `ru_maxrss` remembers. So its
+/// own peak is read at an exit stop.
+pub(crate) const FIRST_OPTIONS: i32 = OPTIONS | libc::PTRACE_O_TRACEEXIT;
+
+/// How long a new task waits for its maker's report. That never comes if the maker was killed.
+const CLAIM_PATIENCE: Duration = Duration::from_millis(250);
+
+pub(crate) type OnStop = Box<dyn Fn(i32) + Send>;
+
+pub(crate) struct Tracker {
+    control: Control,
+    router: Arc<Router>,
+    on_stop: Option<OnStop>,
+    repairs: Repairs,
+    /// New tasks whose makers have reported, and whose own first stop is still to come.
+    expected: HashSet<u32>,
+    /// New tasks at their first stop, whose makers have yet to report.
+    unclaimed: HashMap<u32, (Instant, Resume)>,
+    /// Tasks kept in their stops by a pause.
+    held: HashMap<u32, Resume>,
+    /// Whether the first process has left the launch code, by exec.
+    pub(crate) has_executed: bool,
+    pub(crate) first_status: Option<i32>,
+    /// The largest resident size that any one process reached.
+    pub(crate) largest_process: u64,
+}
+
+impl Tracker {
+    pub(crate) fn new(control: Control, router: Arc<Router>, on_stop: Option<OnStop>) -> Self {
+        Self {
+            control,
+            router,
+            on_stop,
+            repairs: Repairs::default(),
+            expected: HashSet::new(),
+            unclaimed: HashMap::new(),
+            held: HashMap::new(),
+            has_executed: false,
+            first_status: None,
+            largest_process: 0,
+        }
+    }
+
+    /// Handles one report or errand. Returns false when no task is left.
+    pub(crate) fn step(&mut self) -> bool {
+        let shared = &self.control.0;
+        let block = self.unclaimed.is_empty();
+        let report = shared.tracker.sleep(|| {
+            if lock(&shared.errands).is_some() {
+                Err(Interrupted.into())
+            } else {
+                ptrace::peek(block)
+            }
+        });
+        match report {
+            Ok(Some((tid, Status::Ended(status)))) => self.ended(tid, status),
+            Ok(Some((tid, _))) => {
+                if let Some(Status::Stopped { signal, event }) = ptrace::take_stop(tid) {
+                    self.stopped(tid, signal, event);
+                }
+            }
+            Ok(None) => self.await_claims(),
+            Err(error) if error.kind() == Interrupted => self.run_errands(),
+            Err(_) => return false,
+        }
+        true
+    }
+
+    fn run_errands(&mut self) {
+        // Under the lock, so that whoever asked sees the errand gone only when it is done.
+        let mut errands = lock(&self.control.0.errands);
+        for tid in errands.take().into_iter().flatten().filter(|tid| !self.held.contains_key(tid)) {
+            ptrace::interrupt(tid);
+        }
+        drop(errands);
+        if self.control.0.pauses.load(SeqCst) == 0 {
+            self.held.drain().for_each(|(tid, how)| ptrace::resume(tid, how));
+        }
+    }
+
+    fn ended(&mut self, tid: u32, status: i32) {
+        let is_first = tid == self.control.first_pid() && self.first_status.is_none();
+        if is_first && self.control.0.mode == Mode::Untraced {
+            self.control.kill_all();
+        }
+        let is_process = lock(&self.control.0.table).processes.contains_key(&tid);
+        self.expected.remove(&tid);
+        self.held.remove(&tid);
+        self.repairs.forget(tid);
+        self.claim(tid);
+        // Its parent learns of the end only after the reaping, so it never finds the table behind.
+        self.control.remove_task(
+            tid,
+            status,
+            if self.has_executed { &self.router.handlers } else { &[] },
+        );
+        let peak = ptrace::reap(tid);
+        if is_first {
+            self.first_status = Some(status);
+            self.control.kill_all();
+        } else if is_process {
+            self.largest_process = self.largest_process.max(peak);
+        }
+    }
+
+    fn stopped(&mut self, tid: u32, signal: i32, event: i32) {
+        if self.control.0.mode == Mode::Untraced {
+            self.control.0.first_is_stopped.store(true, SeqCst);
+            return self.on_stop.iter().for_each(|notify| notify(signal));
+        }
+        let job_stop = event == libc::PTRACE_EVENT_STOP && signal != libc::SIGTRAP;
+        let how = if job_stop {
+            Resume::Listen
+        } else {
+            Resume::Run(if event == 0 { signal } else { 0 })
+        };
+        let Some(thread) = lock(&self.control.0.table).threads.get(&tid).cloned() else {
+            return self.meet_stranger(tid, event, how);
+        };
+        match event {
+            PTRACE_EVENT_FORK | PTRACE_EVENT_VFORK | PTRACE_EVENT_CLONE => self.spawned(&thread),
+            PTRACE_EVENT_EXEC => self.executed(&thread),
+            PTRACE_EVENT_EXIT => {
+                self.largest_process = self
+                    .largest_process
+                    .max(peak_resident(tid).filter(|_| self.has_executed).unwrap_or(0));
+                return ptrace::resume(tid, how);
+            }
+            _ if self.expected.remove(&tid) => ptrace::set_options(tid, OPTIONS),
+            _ if job_stop => {}
+            _ => self.repairs.apply(&thread, &self.router, event == 0),
+        }
+        if tid == self.control.first_pid()
+            && job_stop != self.control.0.first_is_stopped.swap(job_stop, SeqCst)
+            && job_stop
+        {
+            self.on_stop.iter().for_each(|notify| notify(signal));
+        }
+        thread.end_call();
+        self.release(tid, how);
+    }
+
+    /// Lets a task go on, unless the sandbox is paused or being killed.
+    fn release(&mut self, tid: u32, how: Resume) {
+        if self.control.0.killing.load(SeqCst) {
+            // Any thread's id will do for killing its process.
+            let _ = process::signal(tid, libc::SIGKILL);
+        } else if self.control.0.pauses.load(SeqCst) > 0 {
+            self.held.insert(tid, how);
+        } else {
+            ptrace::resume(tid, how);
+        }
+    }
+
+    fn meet_stranger(&mut self, tid: u32, event: i32, how: Resume) {
+        if event == PTRACE_EVENT_EXIT {
+            ptrace::resume(tid, how);
+        } else if self.control.0.killing.load(SeqCst) {
+            self.release(tid, how);
+        } else {
+            ptrace::set_options(tid, OPTIONS);
+            self.unclaimed.insert(tid, (Instant::now(), how));
+            lock(&self.control.0.table).unclaimed = self.unclaimed.len();
+        }
+    }
+
+    fn claim(&mut self, tid: u32) -> Option<Resume> {
+        let (_, how) = self.unclaimed.remove(&tid)?;
+        lock(&self.control.0.table).unclaimed = self.unclaimed.len();
+        Some(how)
+    }
+
+    fn spawned(&mut self, maker: &Thread) {
+        let Some(tid) = ptrace::event_id(maker.id()) else { return };
+        let Some(call) = ptrace::registers(maker.id()).and_then(|registers| registers.call())
+        else {
+            return;
+        };
+        // The new task may have been adopted by now, or even killed and reaped.
+        if self.control.contains(tid)
+            || !(self.unclaimed.contains_key(&tid) || ptrace::is_ours(tid))
+        {
+            return;
+        }
+        // The kind of event follows the exit signal, and does not tell a thread from a process.
+        if call.number == Syscall::clone.0 && call.args[0] & libc::CLONE_THREAD as u64 != 0 {
+            self.control.add_thread(tid, maker.process());
+        } else {
+            self.control.add_process(tid, Some(maker.process()), &self.router.handlers);
+        }
+        match self.claim(tid) {
+            Some(how) => self.release(tid, how),
+            None => drop(self.expected.insert(tid)),
+        }
+    }
+
+    /// Naps while makers are due to report, and adopts the tasks whose makers have not.
+    fn await_claims(&mut self) {
+        let Some((&tid, (since, _))) = self.unclaimed.iter().min_by_key(|(_, (since, _))| *since)
+        else {
+            return;
+        };
+        match since.elapsed() {
+            waited if waited < Duration::from_micros(200) => return std::thread::yield_now(),
+            waited if waited < CLAIM_PATIENCE => {
+                return std::thread::sleep((waited / 4).min(Duration::from_millis(1)));
+            }
+            _ => {}
+        }
+        let (pid, parent) = procfs::lineage(tid).unwrap_or((tid, 0));
+        let kin = lock(&self.control.0.table)
+            .processes
+            .get(if pid == tid { &parent } else { &pid })
+            .cloned();
+        match kin {
+            Some(process) if pid != tid => self.control.add_thread(tid, &process),
+            Some(parent) => self.control.add_process(tid, Some(&parent), &self.router.handlers),
+            // It has not run yet, and there is no state to give it. As its maker died in the fork,
+            // nobody can tell this from a fork that never happened.
+            None => drop(process::signal(tid, libc::SIGKILL)),
+        }
+        if let Some(how) = self.claim(tid) {
+            self.release(tid, how);
+        }
+    }
+
+    fn executed(&mut self, thread: &Thread) {
+        // A second thread that calls exec takes over the first one's id, and its own vanishes unreported.
+        if let Some(former) = ptrace::event_id(thread.id()).filter(|former| *former != thread.id())
+        {
+            self.repairs.forget(former);
+            self.control.remove_task(former, 0, &[]);
+            if thread.id() == self.control.first_pid() {
+                ptrace::set_options(thread.id(), FIRST_OPTIONS);
+            }
+        }
+        self.has_executed = true;
+        self.control
+            .announce(&self.router.handlers, &Event::Executed { process: thread.process() });
+    }
+}
+
+fn peak_resident(tid: u32) -> Option<u64> {
+    procfs::size(&procfs::read(tid, "status")?, "VmHWM")
+}

@@ -1,0 +1,209 @@
+//! Limits on the live processes and threads of a sandbox.
+//!
+//! The tracker's table has the tasks that exist. This handler adds the forks that it has let through
+//! and that have not shown up there yet, so that concurrent forks cannot overshoot.
+#![forbid(unsafe_code)]
+
+use std::collections::HashSet;
+use std::sync::Mutex;
+use std::time::Duration;
+
+use sbx_core::args::Spawn;
+use sbx_core::{
+    Answer, Call, Control, Errno, Event, Family, Handler, Interests, Outcome, Result, Ticket,
+    Verdict, lock, procfs,
+};
+
+/// Ended processes that nobody waits for are not live, but each holds one of the host's pids.
+const MAX_ZOMBIES: usize = 4096;
+
+/// How many milliseconds a fork waits to learn whether others have taken the last places.
+const PATIENCE: u32 = 2000;
+
+/// Fails `fork`, `vfork` and `clone` with `EAGAIN` at the limits.
+#[derive(Debug)]
+pub struct TaskLimits {
+    max_processes: usize,
+    max_threads: usize,
+    /// Calls that were let through, each with whether it makes a process.
+    reserved: Mutex<Vec<(Ticket, bool)>>,
+    ended: Mutex<Vec<u32>>,
+}
+
+enum Room {
+    Reserved,
+    /// Names the limit.
+    Full(&'static str),
+    /// It depends on how these calls turn out.
+    Unsettled(Vec<Ticket>),
+}
+
+impl TaskLimits {
+    /// Both limits count the first process, and every process counts as at least one thread.
+    pub fn new(max_processes: usize, max_threads: usize) -> Self {
+        Self { max_processes, max_threads, reserved: Mutex::default(), ended: Mutex::default() }
+    }
+
+    fn reserve(&self, call: &Call, is_process: bool) -> Room {
+        let sandbox = call.sandbox();
+        let mut reserved = lock(&self.reserved);
+        // A new task enters the table before its ticket ends. So in this order, none is missed.
+        reserved.retain(|(ticket, _)| !ticket.is_over());
+        let coming_processes = reserved.iter().filter(|(_, is_process)| *is_process).count();
+        let fits = |processes: usize, threads: usize| {
+            (!is_process || processes + coming_processes < self.max_processes)
+                && threads + reserved.len() < self.max_threads
+        };
+        let (processes, threads) = (sandbox.process_count(), sandbox.thread_count());
+        if !fits(processes, threads) {
+            let census = Census::take(sandbox);
+            if is_process && census.processes >= self.max_processes {
+                return Room::Full("max_processes");
+            }
+            if census.threads >= self.max_threads {
+                return Room::Full("max_threads");
+            }
+            let processes =
+                processes.saturating_sub(census.exiting_processes).max(census.processes);
+            if !fits(processes, threads.saturating_sub(census.exiting_threads).max(census.threads))
+            {
+                return Room::Unsettled(
+                    reserved.iter().map(|(ticket, _)| ticket.clone()).collect(),
+                );
+            }
+        }
+        reserved.push((call.ticket(), is_process));
+        Room::Reserved
+    }
+
+    fn has_too_many_zombies(&self) -> bool {
+        let mut ended = lock(&self.ended);
+        if ended.len() >= MAX_ZOMBIES {
+            ended.retain(|pid| {
+                procfs::read(*pid, "stat")
+                    .is_some_and(|stat| procfs::stat_field(&stat, 3) == Some("Z"))
+            });
+        }
+        ended.len() >= MAX_ZOMBIES
+    }
+}
+
+/// The table, with the tasks that are on their way out told apart. A guest may know that they are gone.
+struct Census {
+    processes: usize,
+    threads: usize,
+    exiting_processes: usize,
+    exiting_threads: usize,
+}
+
+impl Census {
+    fn take(sandbox: &Control) -> Self {
+        let all = sandbox.threads();
+        let live: Vec<_> = all.iter().filter(|thread| !thread.is_exiting()).collect();
+        let processes =
+            live.iter().map(|thread| thread.process().id()).collect::<HashSet<_>>().len();
+        let known = all.iter().map(|thread| thread.process().id()).collect::<HashSet<_>>().len();
+        Self {
+            processes,
+            threads: live.len(),
+            exiting_processes: known - processes,
+            exiting_threads: all.len() - live.len(),
+        }
+    }
+}
+
+impl Handler for TaskLimits {
+    fn interests(&self) -> Interests {
+        Interests::new().family(Family::Spawn).lifecycle()
+    }
+
+    async fn call(&self, call: &Call) -> Result<Answer> {
+        let is_process = !call.args::<Spawn>()?.is_thread();
+        if is_process && self.has_too_many_zombies() {
+            return Err(call.deny(Errno::EAGAIN, "processes that nobody has waited for"));
+        }
+        for waited in 0..PATIENCE {
+            match self.reserve(call, is_process) {
+                Room::Reserved => return Ok(Answer::Pass),
+                Room::Full(limit) => return Err(call.deny(Errno::EAGAIN, limit)),
+                // A fork that succeeds reports by itself. One that fails says nothing.
+                Room::Unsettled(tickets) if waited > 0 => {
+                    tickets.iter().for_each(|ticket| ticket.hurry(call.sandbox()))
+                }
+                Room::Unsettled(_) => {}
+            }
+            tokio::time::sleep(Duration::from_millis(1)).await;
+        }
+        Err(call.deny(Errno::EAGAIN, "forks that are still under way"))
+    }
+
+    fn answered(&self, call: &Call, outcome: &Outcome<'_>) {
+        if outcome.verdict != Verdict::Continued {
+            let own = call.ticket();
+            lock(&self.reserved).retain(|(ticket, _)| *ticket != own);
+        }
+    }
+
+    fn event(&self, event: &Event<'_>) {
+        if let Event::Exited { process, .. } = event {
+            lock(&self.ended).push(process.id());
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use sbx_core::Syscall;
+    use sbx_core::testkit::Kit;
+
+    use super::*;
+
+    const THREAD: u64 = (libc::CLONE_VM | libc::CLONE_SIGHAND | libc::CLONE_THREAD) as u64;
+    const FULL: Verdict = Verdict::Errno(Errno::EAGAIN);
+
+    #[test]
+    fn a_place_comes_back_at_exit() {
+        let kit = Kit::new(TaskLimits::new(2, 10));
+        assert_eq!(kit.call(Syscall::fork, []), Verdict::Continued);
+        let child = kit.fork(Kit::FIRST);
+        assert_eq!(kit.call(Syscall::vfork, []), FULL);
+        assert_eq!(kit.call(Syscall::clone, [THREAD]), Verdict::Continued);
+        kit.exit(child);
+        assert_eq!(kit.call(Syscall::fork, []), Verdict::Continued);
+        assert_eq!(kit.denials()[0].subject, "max_processes");
+    }
+
+    #[test]
+    fn a_process_counts_as_a_thread() {
+        let kit = Kit::new(TaskLimits::new(10, 2));
+        kit.spawn_thread(Kit::FIRST);
+        assert_eq!(kit.call(Syscall::fork, []), FULL);
+    }
+
+    #[test]
+    fn the_last_place_goes_to_whichever_fork_succeeds() {
+        for first_succeeds in [true, false] {
+            let kit = Kit::new(TaskLimits::new(2, 10));
+            let rival = kit.spawn_thread(Kit::FIRST);
+            assert_eq!(kit.call(Syscall::fork, []), Verdict::Continued);
+            let second = kit.start(rival, Syscall::fork, []);
+            if first_succeeds {
+                kit.fork(Kit::FIRST);
+            } else {
+                kit.call(Syscall::getpid, []);
+            }
+            assert_eq!(second.wait(), if first_succeeds { FULL } else { Verdict::Continued });
+        }
+    }
+
+    #[test]
+    fn a_fork_that_the_policy_refuses_holds_no_place() {
+        let kit = Kit::new(TaskLimits::new(2, 10));
+        let other = kit.spawn_thread(Kit::FIRST);
+        assert_eq!(
+            kit.call(Syscall::clone, [libc::CLONE_NEWUSER as u64]),
+            Verdict::Errno(Errno::EPERM)
+        );
+        assert_eq!(kit.start(other, Syscall::fork, []).wait(), Verdict::Continued);
+    }
+}

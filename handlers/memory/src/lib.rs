@@ -1,0 +1,226 @@
+//! A budget for the memory that a whole process tree has in use.
+//!
+//! In use are anonymous and shared pages, swap, page tables and in-memory files. A page that several
+//! processes share counts once. Address space that is only reserved is free, and so is the page cache.
+//!
+//! A large request that cannot fit gets `ENOMEM`. Growth that no call announces is found by a watchdog,
+//! which ends the sandbox.
+#![forbid(unsafe_code)]
+
+mod files;
+mod heap;
+mod meter;
+mod watchdog;
+
+use std::ffi::CString;
+use std::os::fd::OwnedFd;
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use meter::Meter;
+use nix::sys::memfd::{MFdFlags, memfd_create};
+use sbx_core::args::{GuestPtr, Mmap};
+use sbx_core::{Answer, Arg, Call, Control, Errno, Handler, Interests, Result, Syscall, lock};
+use watchdog::Watchdog;
+
+/// Measures a sandbox's memory for its report, and holds it to a limit if it has one.
+#[derive(Debug)]
+pub struct Memory {
+    limit: Option<u64>,
+    meter: Mutex<Meter>,
+    watchdog: Mutex<Watchdog>,
+    /// The latest measurement, plus all that has been granted since.
+    estimate: AtomicU64,
+}
+
+impl Memory {
+    /// A budget of `limit` bytes. With `None` it only measures, and intercepts nothing.
+    pub fn new(limit: Option<u64>) -> Self {
+        Self { limit, meter: Mutex::default(), watchdog: Mutex::default(), estimate: 0.into() }
+    }
+
+    /// Also counts the files beneath `folder`, if that is on a tmpfs.
+    pub fn counting(self, folder: OwnedFd) -> Self {
+        lock(&self.meter).files.add_folder(folder);
+        self
+    }
+
+    /// The budget in bytes, and about how much of it is free.
+    pub fn budget(&self, sandbox: &Control) -> Option<(u64, u64)> {
+        let limit = self.limit?;
+        Some((limit, limit.saturating_sub(self.measure(sandbox, limit / 2))))
+    }
+
+    /// The memory in use. Below `close_enough`, an upper bound serves, which is far cheaper.
+    fn measure(&self, sandbox: &Control, close_enough: u64) -> u64 {
+        let bytes = lock(&self.meter).measure(sandbox, close_enough).bytes;
+        self.estimate.store(bytes, Relaxed);
+        bytes
+    }
+
+    fn fits(&self, call: &Call, request: u64) -> bool {
+        let Some(limit) = self.limit else { return true };
+        let Some(room) = limit.checked_sub(request) else { return false };
+        // The estimate lags, so only a request well inside the budget may rest on it.
+        let fits = self.estimate.load(Relaxed)
+            <= room.saturating_sub(limit / 2).saturating_sub(request)
+            && request <= limit / 4
+            || self.measure(call.sandbox(), room) <= room;
+        if fits {
+            self.estimate.fetch_add(request, Relaxed);
+        }
+        fits
+    }
+
+    fn request(&self, call: &Call, bytes: u64) -> Result<Answer> {
+        if self.fits(call, bytes) { Ok(Answer::Pass) } else { Err(refusal(call)) }
+    }
+
+    /// Makes the file for the guest, to keep sight of it wherever the guest puts its descriptor.
+    fn memfd(&self, call: &Call) -> Result<Answer> {
+        const MAX_NAME: usize = 250;
+        let too_long = |error: sbx_core::Error| match error.errno() {
+            Some(Errno::ENAMETOOLONG) => Errno::EINVAL.into(),
+            _ => error,
+        };
+        let name = CString::new(call.read_string(call.arg(0), MAX_NAME).map_err(too_long)?)
+            .map_err(Errno::of)?;
+        let flags = MFdFlags::from_bits_retain(call.arg(1));
+        let fd = memfd_create(name.as_c_str(), flags | MFdFlags::MFD_CLOEXEC).map_err(Errno::of)?;
+        lock(&self.meter).files.adopt(&fd);
+        Ok(Answer::Descriptor { fd, close_on_exec: flags.contains(MFdFlags::MFD_CLOEXEC) })
+    }
+
+    /// Runtimes size their heaps by `sysinfo`, so it shows the budget as the machine's memory.
+    fn sysinfo(&self, call: &Call) -> Result<Answer> {
+        let host = nix::sys::sysinfo::sysinfo().map_err(Errno::of)?;
+        let (total, free) = self.budget(call.sandbox()).unwrap_or((u64::MAX, u64::MAX));
+        let (one, five, fifteen) = host.load_average();
+        let [one, five, fifteen] = [one, five, fifteen].map(|load| (load * 65536.0) as u64);
+        let (total, free, tasks) = (
+            total.min(host.ram_total()),
+            free.min(host.ram_total()),
+            call.sandbox().thread_count(),
+        );
+        // Uptime, loads, total and free memory, four more sizes, tasks, two more sizes, and the unit.
+        let info = [
+            host.uptime().as_secs(),
+            one,
+            five,
+            fifteen,
+            total,
+            free,
+            0,
+            0,
+            0,
+            0,
+            tasks as u64,
+            0,
+            0,
+            1,
+        ];
+        call.write(call.arg::<GuestPtr<[u64; 14]>>(0), &info)?;
+        Ok(Answer::Value(0))
+    }
+}
+
+fn refusal(call: &Call) -> sbx_core::Error {
+    call.deny(Errno::ENOMEM, "max_memory")
+}
+
+impl Handler for Memory {
+    fn interests(&self) -> Interests {
+        let Some(limit) = self.limit else { return Interests::new() };
+        // Smaller requests are too frequent to judge one by one, and are left to the watchdog.
+        let large = (limit / 64).clamp(256 << 10, 1 << 20);
+        let flags = Arg::int(3);
+        let reservation = libc::MAP_NORESERVE | libc::MAP_STACK | libc::MAP_GROWSDOWN;
+        let writable = Arg::int(2).has_any(libc::PROT_WRITE);
+        Interests::new()
+            .when(
+                Syscall::mmap,
+                [
+                    Arg::long(1).at_least(large),
+                    writable,
+                    flags.has_any(libc::MAP_ANONYMOUS),
+                    flags.has_none(reservation),
+                ],
+            )
+            .when(Syscall::mremap, [Arg::long(2).at_least(large)])
+            .when(Syscall::brk, [Arg::long(0).is_not(0)])
+            .when(
+                Syscall::shmget,
+                [Arg::long(1).at_least(large), Arg::int(2).has_any(libc::IPC_CREAT)],
+            )
+            .when(
+                Syscall::shmget,
+                [Arg::long(1).at_least(large), Arg::int(0).is(libc::IPC_PRIVATE)],
+            )
+            .calls([Syscall::memfd_create, Syscall::sysinfo])
+            .lifecycle()
+    }
+
+    async fn call(&self, call: &Call) -> Result<Answer> {
+        match call.syscall() {
+            Syscall::mmap => self.request(call, call.args::<Mmap>()?.length),
+            Syscall::mremap => match call.arg::<u64>(2).saturating_sub(call.arg(1)) {
+                0 => Ok(Answer::Pass),
+                growth => self.request(call, growth),
+            },
+            Syscall::shmget => self.request(call, call.arg(1)),
+            Syscall::brk => Ok(heap::move_break(call, |growth| self.fits(call, growth))),
+            Syscall::memfd_create => self.memfd(call),
+            _ => self.sysinfo(call),
+        }
+    }
+
+    fn watch(&self, sandbox: &Control) -> Option<Duration> {
+        Some(lock(&self.watchdog).inspect(self, sandbox))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use sbx_core::Verdict;
+    use sbx_core::testkit::Kit;
+
+    use super::*;
+
+    const ANONYMOUS: i32 = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS;
+    const REFUSED: Verdict = Verdict::Errno(Errno::ENOMEM);
+
+    #[test]
+    fn only_requests_for_usable_memory_are_judged() {
+        let kit = Kit::new(Memory::new(Some(64 << 20)));
+        let map = |size, protection: i32, flags: i32| {
+            kit.call(Syscall::mmap, [0, size, protection as u64, flags as u64])
+        };
+        assert_eq!(map(65 << 20, libc::PROT_WRITE, ANONYMOUS), REFUSED);
+        assert_eq!(map(u64::MAX, libc::PROT_WRITE, ANONYMOUS), REFUSED);
+        assert_eq!(map(60 << 20, libc::PROT_WRITE, ANONYMOUS), Verdict::Continued);
+        assert_eq!(map(1 << 40, libc::PROT_NONE, ANONYMOUS), Verdict::Continued);
+        assert_eq!(
+            map(1 << 40, libc::PROT_WRITE, ANONYMOUS | libc::MAP_NORESERVE),
+            Verdict::Continued
+        );
+        assert_eq!(map(1 << 40, libc::PROT_WRITE, libc::MAP_SHARED), Verdict::Continued);
+    }
+
+    #[test]
+    fn remapping_is_charged_for_its_growth() {
+        let kit = Kit::new(Memory::new(Some(64 << 20)));
+        assert_eq!(kit.call(Syscall::mremap, [0, 1 << 30, (1 << 30) + 4096]), Verdict::Continued);
+        assert_eq!(kit.call(Syscall::mremap, [0, 4096, 1 << 30]), REFUSED);
+        assert_eq!(kit.call(Syscall::shmget, [0, 1 << 30]), REFUSED);
+    }
+
+    #[test]
+    fn sysinfo_shows_the_budget() {
+        let kit = Kit::new(Memory::new(Some(64 << 20)));
+        let info = kit.bytes([0; 112]);
+        assert_eq!(kit.call(Syscall::sysinfo, [info]), Verdict::Value(0));
+        assert_eq!(kit.read(info + 32, 8), (64u64 << 20).to_ne_bytes());
+        assert_eq!(kit.call(Syscall::sysinfo, [8]), Verdict::Errno(Errno::EFAULT));
+    }
+}

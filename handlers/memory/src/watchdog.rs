@@ -1,0 +1,95 @@
+//! Deciding when to measure, and ending a sandbox that is over its budget.
+//!
+//! Memory cannot grow without CPU time. So an idle tree is never measured, and a busy one more often
+//! the closer it is to the limit.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use sbx_core::{Control, Ending, Reason, lock};
+
+use crate::Memory;
+
+/// The bytes that one second of CPU time is assumed to fill at most. Small pages take about four
+/// times as long, and huge pages about this long.
+const FILL_RATE: f64 = 8e9;
+const SHORTEST: Duration = Duration::from_millis(1);
+/// How often a busy tree is measured for the report's peak alone.
+const LONGEST: Duration = Duration::from_millis(50);
+/// Exact measurements for the peak take no more than one part in this many of the time.
+const THRIFT: u32 = 50;
+
+#[derive(Debug, Default)]
+pub(crate) struct Watchdog {
+    last: Option<Sample>,
+    peak: u64,
+    /// When the peak may next have an exact measurement.
+    affordable_from: Option<Instant>,
+    cores: Option<usize>,
+}
+
+#[derive(Debug, Clone, Copy)]
+struct Sample {
+    bytes: u64,
+    cpu_time: Duration,
+    taken: Instant,
+}
+
+impl Watchdog {
+    /// Measures if that is due, and returns the time until the next look.
+    pub(crate) fn inspect(&mut self, memory: &Memory, sandbox: &Control) -> Duration {
+        let limit = memory.limit.unwrap_or(u64::MAX);
+        let Some(last) = self.last else {
+            // A program that has only just started has nothing to measure.
+            self.last = Some(Sample { bytes: 0, cpu_time: Duration::ZERO, taken: Instant::now() });
+            return time_to_fill(limit, 2);
+        };
+        let cpu_time = sandbox.cpu_time();
+        let mut at_most = last.bytes.saturating_add(
+            (cpu_time.saturating_sub(last.cpu_time).as_secs_f64() * FILL_RATE) as u64,
+        );
+        if at_most > limit || (at_most > last.bytes && last.taken.elapsed() >= LONGEST) {
+            at_most = self.measure(memory, sandbox, limit);
+            self.last = Some(Sample { bytes: at_most, cpu_time, taken: Instant::now() });
+        }
+        let cores = *self
+            .cores
+            .get_or_insert_with(|| std::thread::available_parallelism().map_or(1, usize::from));
+        time_to_fill(
+            limit.saturating_sub(at_most).saturating_add(limit / 8),
+            cores.min(sandbox.thread_count() + 1),
+        )
+    }
+
+    fn measure(&mut self, memory: &Memory, sandbox: &Control, limit: u64) -> u64 {
+        let began = Instant::now();
+        let affordable = self.affordable_from.is_none_or(|from| from <= began);
+        let close_enough = if affordable { limit.min(self.peak + self.peak / 32) } else { limit };
+        let mut usage = lock(&memory.meter).measure(sandbox, close_enough);
+        if usage.bytes > limit {
+            // Processes are read one by one, and a page whose sharer ends meanwhile counts for more
+            // than one. So the verdict rests on a second look, with the tree held still.
+            let _still = sandbox.pause_running();
+            usage = lock(&memory.meter).measure(sandbox, limit);
+            if usage.bytes > limit {
+                let message = format!(
+                    "{} MiB of memory was in use, over the limit of {} MiB",
+                    usage.bytes.div_ceil(1 << 20),
+                    limit >> 20
+                );
+                sandbox.end(Ending::new(Reason::Memory, message));
+            }
+        }
+        if usage.exact {
+            self.peak = self.peak.max(usage.bytes);
+            self.affordable_from = Some(began + began.elapsed() * THRIFT);
+            sandbox.record_memory(usage.bytes);
+        }
+        memory.estimate.store(usage.bytes, Relaxed);
+        usage.bytes
+    }
+}
+
+fn time_to_fill(bytes: u64, cores: usize) -> Duration {
+    Duration::from_secs_f64(bytes as f64 / FILL_RATE / cores as f64).clamp(SHORTEST, LONGEST)
+}

@@ -1,0 +1,7 @@
+//! The handlers that are too small, or too tied to `Policy`, for crates of their own.
+
+mod dumpable;
+mod time;
+
+pub(crate) use dumpable::Dumpable;
+pub(crate) use time::{CpuTime, Throttle, Timeout};

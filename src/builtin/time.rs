@@ -1,0 +1,110 @@
+//! Limits on wall time, on CPU time, and on the rate at which CPU time is used.
+
+use std::sync::{Mutex, OnceLock};
+use std::time::{Duration, Instant};
+
+use sbx_core::{Control, Ending, Handler, Interests, Pause, Reason, lock};
+
+pub(crate) struct Timeout {
+    limit: Duration,
+    began: OnceLock<Instant>,
+}
+
+impl Timeout {
+    pub(crate) fn new(limit: Duration) -> Self {
+        Self { limit, began: OnceLock::new() }
+    }
+}
+
+impl Handler for Timeout {
+    fn interests(&self) -> Interests {
+        Interests::new()
+    }
+
+    fn watch(&self, sandbox: &Control) -> Option<Duration> {
+        let left = self.limit.checked_sub(self.began.get_or_init(Instant::now).elapsed());
+        if left.is_none() {
+            sandbox.end(Ending::new(
+                Reason::Timeout,
+                format!("the timeout of {:?} passed", self.limit),
+            ));
+        }
+        left
+    }
+}
+
+pub(crate) struct CpuTime(pub(crate) Duration);
+
+impl Handler for CpuTime {
+    fn interests(&self) -> Interests {
+        Interests::new().lifecycle()
+    }
+
+    fn watch(&self, sandbox: &Control) -> Option<Duration> {
+        let Some(left) = self.0.checked_sub(sandbox.cpu_time()) else {
+            sandbox.end(Ending::new(
+                Reason::CpuTime,
+                format!("the CPU time limit of {:?} was used up", self.0),
+            ));
+            return None;
+        };
+        // A guest can widen its affinity, so every core counts.
+        let cores = nix::unistd::sysconf(nix::unistd::SysconfVar::_NPROCESSORS_ONLN)
+            .ok()
+            .flatten()
+            .unwrap_or(1);
+        Some((left / cores.max(1) as u32).max(Duration::from_millis(5)))
+    }
+}
+
+/// A token bucket of CPU seconds. The tree is paused while it is overdrawn.
+pub(crate) struct Throttle {
+    share: f64,
+    state: Mutex<Bucket>,
+}
+
+#[derive(Default)]
+struct Bucket {
+    balance: f64,
+    /// When the balance was last brought up to date, and the CPU time used until then.
+    settled: Option<(Instant, Duration)>,
+    pause: Option<Pause>,
+}
+
+impl Throttle {
+    const TICK: Duration = Duration::from_millis(10);
+    /// How many seconds' worth of its share an idle tree may save up.
+    const BURST: f64 = 0.1;
+    /// The debt, in CPU seconds, that suggests threads which run only between two looks.
+    const EVASION: f64 = 0.1;
+
+    pub(crate) fn new(percent: u32) -> Self {
+        Self { share: f64::from(percent) / 100.0, state: Mutex::default() }
+    }
+}
+
+impl Handler for Throttle {
+    fn interests(&self) -> Interests {
+        Interests::new().lifecycle()
+    }
+
+    fn watch(&self, sandbox: &Control) -> Option<Duration> {
+        let mut bucket = lock(&self.state);
+        let (now, used) = (Instant::now(), sandbox.cpu_time());
+        let (then, used_then) =
+            bucket.settled.replace((now, used)).unwrap_or((now, Duration::ZERO));
+        let spent = used.saturating_sub(used_then).as_secs_f64();
+        bucket.balance = (bucket.balance + (now - then).as_secs_f64() * self.share - spent)
+            .min(Self::BURST * self.share);
+        if bucket.balance >= 0.0 {
+            bucket.pause = None;
+        } else if spent > 0.0 {
+            bucket.pause = Some(if bucket.balance < -Self::EVASION {
+                sandbox.pause()
+            } else {
+                sandbox.pause_running()
+            });
+        }
+        Some(Self::TICK)
+    }
+}

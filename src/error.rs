@@ -1,0 +1,78 @@
+//! Why a sandbox did not start.
+
+use std::io;
+use std::path::{Path, PathBuf};
+
+use sbx_core::text::show;
+use sbx_core::{LaunchError, RegistryError};
+
+use crate::PolicyError;
+
+/// Why a sandbox did not start. Nothing of the program has run.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The policy is not valid.
+    #[error(transparent)]
+    Policy(#[from] PolicyError),
+    /// A `[handlers.NAME]` table is not valid.
+    #[error(transparent)]
+    Handler(#[from] RegistryError),
+    /// A file or folder cannot be used.
+    #[error("cannot {action} {}: {}", show(path), describe(cause))]
+    #[non_exhaustive]
+    Path {
+        /// What it was wanted for.
+        action: &'static str,
+        /// The file or folder.
+        path: PathBuf,
+        /// What went wrong.
+        cause: io::Error,
+    },
+    /// The supervisor could not get something that it needs, such as a pipe or a thread.
+    #[error("cannot {action}: {cause}")]
+    #[non_exhaustive]
+    System {
+        /// What it tried.
+        action: &'static str,
+        /// What went wrong.
+        cause: io::Error,
+    },
+    /// The launch itself failed.
+    #[error(transparent)]
+    Launch(#[from] LaunchError),
+}
+
+impl Error {
+    /// The status that a command-line tool should exit with: 127 if the program was not found, 126 if
+    /// it is not executable, and otherwise 125.
+    pub fn exit_status(&self) -> u8 {
+        match self {
+            Self::Launch(LaunchError::NotFound(_)) => 127,
+            Self::Launch(LaunchError::NotExecutable { .. }) => 126,
+            _ => 125,
+        }
+    }
+
+    /// For `map_err`.
+    pub(crate) fn path<E: Into<io::Error>>(
+        action: &'static str,
+        path: impl AsRef<Path>,
+    ) -> impl FnOnce(E) -> Self {
+        move |cause| Self::Path { action, path: path.as_ref().to_owned(), cause: cause.into() }
+    }
+
+    /// For `map_err`.
+    pub(crate) fn system<E: Into<io::Error>>(action: &'static str) -> impl FnOnce(E) -> Self {
+        move |cause| Self::System { action, cause: cause.into() }
+    }
+}
+
+/// An I/O error in the middle of a sentence, without its number.
+pub(crate) fn describe(error: &io::Error) -> String {
+    match error.raw_os_error() {
+        Some(libc::ENOENT) => "no such file or folder".into(),
+        Some(number) => nix::errno::Errno::from_raw(number).desc().to_lowercase(),
+        None => error.to_string(),
+    }
+}

@@ -1,0 +1,36 @@
+//! Runs a program in an unprivileged Linux sandbox.
+//!
+//! ```
+//! use sbx::{Outcome, Policy, Sandbox, Stdio};
+//! use std::time::Duration;
+//!
+//! let policy = Policy::new().max_memory(256 << 20).timeout(Duration::from_secs(10));
+//! let report = Sandbox::new(policy).stdout(Stdio::piped()).run(["/bin/echo", "hi"])?;
+//! assert_eq!((report.outcome, report.stdout.as_slice()), (Outcome::Exited, &b"hi\n"[..]));
+//! # Ok::<(), sbx::Error>(())
+//! ```
+//!
+//! A [`Policy`] says what the program may do, a [`Sandbox`] runs it, and a [`Report`] tells how it
+//! ended. To decide on system calls yourself, implement [`handler::Handler`].
+#![forbid(unsafe_code)]
+
+mod builtin;
+mod error;
+mod policy;
+mod report;
+mod sandbox;
+
+pub use error::Error;
+pub use policy::{OnViolation, Policy, PolicyError, profiles};
+pub use report::{Outcome, Report};
+pub use sandbox::{Child, Sandbox, Stdio};
+pub use sbx_core::{Denial, Feature, Gap, Host, LaunchError, Registry, Syscall, SyscallSet, text};
+
+/// All that a handler is written with. A crate that only defines handlers can use `sbx-core` instead.
+pub mod handler {
+    pub use sbx_core::{
+        Answer, AnyHandler, Arg, Call, Control, Ending, Errno, Error, Event, Family, Handler,
+        Interests, Outcome, Pause, Process, Reason, Result, Settings, Syscall, Test, Thread,
+        Ticket, Verdict, args, testkit,
+    };
+}

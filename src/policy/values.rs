@@ -1,0 +1,292 @@
+//! The spellings of values, which flags and profiles share.
+
+use std::ffi::OsStr;
+use std::ops::RangeInclusive;
+use std::os::fd::RawFd;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use sbx_core::text::show;
+use sbx_core::{Syscall, SyscallSet};
+use toml::Value;
+
+use super::OnViolation;
+
+/// Reads and writes a `T`. An error names the text and gives an example of a good one.
+pub(super) trait Codec<T> {
+    fn parse(text: &OsStr) -> Result<T, String>;
+
+    fn show(value: &T) -> Value;
+
+    fn parse_list(text: &OsStr) -> Result<Vec<T>, String> {
+        text.to_string_lossy().split(',').map(|item| Self::parse(item.trim().as_ref())).collect()
+    }
+}
+
+fn read<T>(text: &OsStr, wanted: &str, parse: impl FnOnce(&str) -> Option<T>) -> Result<T, String> {
+    text.to_str()
+        .and_then(|text| parse(&text.trim().to_lowercase()))
+        .ok_or_else(|| format!("`{}` is not {wanted}", show(text)))
+}
+
+/// A decimal number times the unit after it, rounded down. It is exact, as floats would not be.
+fn scaled(text: &str, unit: impl FnOnce(&str) -> Option<u64>) -> Option<u64> {
+    let (number, suffix) =
+        text.split_at(text.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(text.len()));
+    let (whole, fraction) = number.split_once('.').unwrap_or((number, ""));
+    let digits: u128 = format!("{whole}{fraction}").parse().ok()?;
+    let product = digits.checked_mul(unit(suffix.trim_start())?.into())?;
+    u64::try_from(product / 10u128.checked_pow(fraction.len() as u32)?).ok()
+}
+
+/// `value` in the largest unit that divides it.
+fn in_units(value: u64, units: &[(&str, u64)]) -> Value {
+    let (name, unit) = units
+        .iter()
+        .rfind(|(_, unit)| value >= *unit && value.is_multiple_of(*unit))
+        .unwrap_or(&units[0]);
+    format!("{}{name}", value / unit).into()
+}
+
+pub(super) struct Size;
+
+impl Size {
+    const UNITS: [(&str, u64); 5] =
+        [("", 1), ("K", 1 << 10), ("M", 1 << 20), ("G", 1 << 30), ("T", 1 << 40)];
+}
+
+impl Codec<u64> for Size {
+    fn parse(text: &OsStr) -> Result<u64, String> {
+        let unit = |suffix: &str| {
+            let short = suffix.strip_suffix('b').unwrap_or(suffix);
+            let short = short.strip_suffix('i').filter(|rest| !rest.is_empty()).unwrap_or(short);
+            Self::UNITS
+                .iter()
+                .find(|(name, _)| name.eq_ignore_ascii_case(short))
+                .map(|(_, unit)| *unit)
+        };
+        read(text, "a size such as 512M or 1.5G", |text| scaled(text, unit))
+    }
+
+    fn show(bytes: &u64) -> Value {
+        in_units(*bytes, &Self::UNITS)
+    }
+}
+
+pub(super) struct Span;
+
+impl Span {
+    const SECOND: u64 = 1_000_000_000;
+    const UNITS: [(&str, u64); 7] = [
+        ("ns", 1),
+        ("us", 1000),
+        ("ms", 1_000_000),
+        ("s", Self::SECOND),
+        ("m", 60 * Self::SECOND),
+        ("h", 3600 * Self::SECOND),
+        ("d", 86_400 * Self::SECOND),
+    ];
+}
+
+impl Codec<Duration> for Span {
+    fn parse(text: &OsStr) -> Result<Duration, String> {
+        let unit = |suffix: &str| match suffix {
+            "" | "sec" => Some(Self::SECOND),
+            "min" => Some(60 * Self::SECOND),
+            _ => Self::UNITS.iter().find(|(name, _)| *name == suffix).map(|(_, unit)| *unit),
+        };
+        let wanted = "a duration above zero, such as 30, 0.5, 90s, 2m or 10ms";
+        read(text, wanted, |text| {
+            scaled(text, unit).filter(|nanos| *nanos > 0).map(Duration::from_nanos)
+        })
+    }
+
+    fn show(duration: &Duration) -> Value {
+        in_units(duration.as_nanos().try_into().unwrap_or(u64::MAX), &Self::UNITS)
+    }
+}
+
+pub(super) struct Count;
+
+impl Codec<usize> for Count {
+    fn parse(text: &OsStr) -> Result<usize, String> {
+        read(text, "a whole number from 1 to 4294967295", |text| {
+            text.parse::<u32>().ok().filter(|n| *n > 0).map(|n| n as usize)
+        })
+    }
+
+    fn show(count: &usize) -> Value {
+        Value::Integer((*count).min(u32::MAX as usize) as i64)
+    }
+}
+
+pub(super) struct Percent;
+
+impl Codec<u32> for Percent {
+    fn parse(text: &OsStr) -> Result<u32, String> {
+        let wanted = "a whole percentage of one core, such as 25 or 200";
+        read(text, wanted, |text| {
+            text.strip_suffix('%').unwrap_or(text).trim_end().parse().ok().filter(|n| *n > 0)
+        })
+    }
+
+    fn show(percent: &u32) -> Value {
+        (*percent).into()
+    }
+}
+
+pub(super) struct Descriptor;
+
+impl Codec<RawFd> for Descriptor {
+    fn parse(text: &OsStr) -> Result<RawFd, String> {
+        read(text, "a descriptor number", |text| text.parse().ok().filter(|fd| *fd >= 0))
+    }
+
+    fn show(fd: &RawFd) -> Value {
+        (*fd).into()
+    }
+}
+
+pub(super) struct Switch;
+
+impl Codec<bool> for Switch {
+    fn parse(text: &OsStr) -> Result<bool, String> {
+        read(text, "true or false", |text| text.parse().ok())
+    }
+
+    fn show(on: &bool) -> Value {
+        (*on).into()
+    }
+}
+
+pub(super) struct Ports;
+
+impl Codec<RangeInclusive<u16>> for Ports {
+    fn parse(text: &OsStr) -> Result<RangeInclusive<u16>, String> {
+        read(text, "a port up to 65535, or a range such as 8000-8100", |text| {
+            let (first, last) = text.split_once('-').unwrap_or((text, text));
+            Some(first.trim().parse().ok()?..=last.trim().parse().ok()?)
+                .filter(|range| !range.is_empty())
+        })
+    }
+
+    fn show(ports: &RangeInclusive<u16>) -> Value {
+        match (*ports.start(), *ports.end()) {
+            (first, last) if first == last => i64::from(first).into(),
+            (first, last) => format!("{first}-{last}").into(),
+        }
+    }
+}
+
+/// A path in which a leading `~` is the home folder.
+pub(super) struct UserPath;
+
+impl Codec<PathBuf> for UserPath {
+    fn parse(text: &OsStr) -> Result<PathBuf, String> {
+        if text.is_empty() {
+            return Err("the path is empty".into());
+        }
+        let Ok(rest) = Path::new(text).strip_prefix("~") else { return Ok(text.into()) };
+        let home = std::env::home_dir().filter(|home| home.is_absolute());
+        let home = home.ok_or_else(|| {
+            format!("`{}` needs a home folder, and HOME is not set to one", show(text))
+        })?;
+        Ok(if rest.as_os_str().is_empty() { home } else { home.join(rest) })
+    }
+
+    fn show(path: &PathBuf) -> Value {
+        path.to_string_lossy().as_ref().into()
+    }
+
+    /// A comma is part of a name.
+    fn parse_list(text: &OsStr) -> Result<Vec<PathBuf>, String> {
+        Ok(vec![Self::parse(text)?])
+    }
+}
+
+/// A name out of a fixed set.
+pub(super) struct Word;
+
+macro_rules! words {
+    ($type:ty: $($word:literal => $value:expr),*) => {
+        impl Codec<$type> for Word {
+            fn parse(text: &OsStr) -> Result<$type, String> {
+                read(text, &format!("one of {}", [$($word),*].join(", ")), |text| match text {
+                    $($word => Some($value),)*
+                    _ => None,
+                })
+            }
+
+            fn show(value: &$type) -> Value {
+                [$(($word, $value)),*].iter().find(|(_, known)| known == value).map_or("", |(word, _)| word).into()
+            }
+        }
+    };
+}
+
+words!(SyscallSet: "default" => SyscallSet::Default, "allowlist" => SyscallSet::Allowlist, "strict" => SyscallSet::Strict);
+words!(OnViolation: "errno" => OnViolation::Errno, "kill" => OnViolation::Kill);
+
+impl Codec<Syscall> for Word {
+    fn parse(text: &OsStr) -> Result<Syscall, String> {
+        text.to_string_lossy().parse().map_err(|error: sbx_core::UnknownSyscall| error.to_string())
+    }
+
+    fn show(call: &Syscall) -> Value {
+        call.name().into()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sizes_are_binary_in_every_spelling() {
+        for text in [
+            "512M",
+            "512m",
+            "512MB",
+            "512MiB",
+            "512Mi",
+            "512 M",
+            "0.5G",
+            ".5g",
+            "536870912",
+            "524288K",
+        ] {
+            assert_eq!(Size::parse(text.as_ref()), Ok(512 << 20), "{text}");
+        }
+        for text in ["", "lots", "-1M", "1.2.3M", "1,5G", "M", "1e9", "1iB", "99999999T", "1MM"] {
+            assert!(Size::parse(text.as_ref()).unwrap_err().contains(text), "{text}");
+        }
+    }
+
+    #[test]
+    fn durations_default_to_seconds() {
+        for (text, millis) in [
+            ("30", 30_000),
+            ("0.5", 500),
+            ("90s", 90_000),
+            ("2m", 120_000),
+            ("10ms", 10),
+            ("1.5h", 5_400_000),
+        ] {
+            assert_eq!(Span::parse(text.as_ref()), Ok(Duration::from_millis(millis)), "{text}");
+        }
+        for text in ["0", "-1", "soon", "inf", "nan", "1y", "999999999999d"] {
+            assert!(Span::parse(text.as_ref()).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn ports_come_singly_in_lists_and_in_ranges() {
+        assert_eq!(
+            Ports::parse_list("80, 443,8000-8100".as_ref()),
+            Ok(vec![80..=80, 443..=443, 8000..=8100])
+        );
+        for text in ["65536", "90-80", "80,", "http"] {
+            assert!(Ports::parse_list(text.as_ref()).is_err(), "{text}");
+        }
+    }
+}

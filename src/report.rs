@@ -1,0 +1,117 @@
+//! How a run ended.
+
+use std::os::unix::process::ExitStatusExt;
+
+use sbx_core::{Denial, Reason, Summary};
+use serde::Serialize;
+
+/// What ended a run.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Outcome {
+    /// The program exited.
+    Exited,
+    /// A signal killed the program.
+    Signaled,
+    /// `timeout` passed.
+    Timeout,
+    /// `cpu_time` was used up.
+    CpuTime,
+    /// `max_memory` was exceeded.
+    Memory,
+    /// `max_output` was exceeded.
+    Output,
+    /// The program made a call that the policy or a handler kills for.
+    Syscall,
+    /// The supervisor could not go on, and killed the program.
+    Failure,
+}
+
+/// The account of one run. It serializes to the JSON that `--report` writes.
+#[derive(Debug, Clone, Serialize)]
+#[non_exhaustive]
+pub struct Report {
+    /// The version of this format.
+    pub version: u32,
+    /// What ended the run.
+    pub outcome: Outcome,
+    /// The program's exit code, if it exited.
+    pub exit_code: Option<i32>,
+    /// The signal that ended the program. A limit kills with `SIGKILL`, and a forbidden call counts as `SIGSYS`.
+    pub signal: Option<i32>,
+    /// Why the supervisor ended the run, if it did.
+    pub message: Option<String>,
+    /// The time from the launch until no process was left.
+    pub wall_seconds: f64,
+    /// The CPU time of all processes.
+    pub cpu_seconds: f64,
+    /// The most memory that the whole tree was seen to use, or the resident size of its largest
+    /// process if that is more and within the limit.
+    pub peak_memory_bytes: u64,
+    /// What the supervisor refused, up to 256 kinds. The kernel's own refusals are not seen.
+    pub denials: Vec<Denial>,
+    /// How many more refusals there were.
+    pub denials_omitted: u64,
+    /// The protections that a best-effort run went without, each with its cause.
+    pub not_enforced: Vec<String>,
+    /// What the program wrote to a piped standard output, under [`Sandbox::run`](crate::Sandbox::run).
+    #[serde(skip)]
+    pub stdout: Vec<u8>,
+    /// Likewise for standard error.
+    #[serde(skip)]
+    pub stderr: Vec<u8>,
+}
+
+impl Report {
+    pub(crate) fn new(summary: Summary, max_memory: Option<u64>) -> Self {
+        let ending = summary.ending.filter(|ending| ending.reason != Reason::Request);
+        let outcome = match ending.as_ref().map(|ending| ending.reason) {
+            None if summary.status.code().is_some() => Outcome::Exited,
+            None => Outcome::Signaled,
+            Some(Reason::Timeout) => Outcome::Timeout,
+            Some(Reason::CpuTime) => Outcome::CpuTime,
+            Some(Reason::Memory) => Outcome::Memory,
+            Some(Reason::Output) => Outcome::Output,
+            Some(Reason::Syscall) => Outcome::Syscall,
+            Some(_) => Outcome::Failure,
+        };
+        let signal = match outcome {
+            Outcome::Exited | Outcome::Signaled => summary.status.signal(),
+            Outcome::Syscall => Some(libc::SIGSYS),
+            _ => Some(libc::SIGKILL),
+        };
+        // A resident size includes mapped files, which the budget leaves out.
+        let largest_process = summary.largest_process.min(max_memory.unwrap_or(u64::MAX));
+        Self {
+            version: 1,
+            outcome,
+            exit_code: summary.status.code().filter(|_| outcome == Outcome::Exited),
+            signal,
+            message: ending.map(|ending| ending.message),
+            wall_seconds: summary.wall_time.as_secs_f64(),
+            cpu_seconds: summary.cpu_time.as_secs_f64(),
+            peak_memory_bytes: summary.peak_memory.max(largest_process),
+            denials: summary.denials,
+            denials_omitted: summary.denials_omitted,
+            not_enforced: summary.gaps.iter().map(ToString::to_string).collect(),
+            stdout: Vec::new(),
+            stderr: Vec::new(),
+        }
+    }
+
+    /// Whether the program exited with code 0.
+    pub fn success(&self) -> bool {
+        self.exit_code == Some(0)
+    }
+
+    /// The status that a command-line tool should exit with: the program's, 128 plus the signal, 124
+    /// after a timeout, or 125 after a failure of the supervisor.
+    pub fn exit_status(&self) -> u8 {
+        match self.outcome {
+            Outcome::Timeout => 124,
+            Outcome::Failure => 125,
+            _ => self.exit_code.or(self.signal.map(|signal| 128 + signal)).unwrap_or(125) as u8,
+        }
+    }
+}

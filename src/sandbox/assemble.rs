@@ -1,0 +1,172 @@
+//! Turning a policy into rules and handlers.
+
+use std::collections::BTreeMap;
+use std::ffi::OsString;
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::path::Path;
+
+use sbx_core::{
+    Access, AnyHandler, Arg, Errno, Grant, Launch, LaunchError, Limit, Syscall, SyscallPolicy,
+};
+use sbx_handler_clone::TaskLimits;
+use sbx_handler_memory::Memory;
+
+use super::scratch::{Scratch, Sweeper};
+use super::stdio::Streams;
+use super::{Sandbox, base};
+use crate::builtin::{CpuTime, Dumpable, Throttle, Timeout};
+use crate::{Error, OnViolation, Policy};
+
+const KEPT_WHEN_CLEAN: [&str; 6] = ["PATH", "HOME", "TERM", "LANG", "USER", "SHELL"];
+
+/// A launch, and what must last as long as its sandbox.
+pub(super) struct Assembly {
+    pub(super) launch: Launch,
+    pub(super) streams: Streams,
+    pub(super) scratch: Vec<Scratch>,
+    pub(super) policy: Policy,
+}
+
+pub(super) fn assemble(
+    sandbox: Sandbox,
+    command: Vec<OsString>,
+    capture: bool,
+) -> Result<Assembly, Error> {
+    let Sandbox { policy, registry, mut handlers, stdio, host, on_stop } = sandbox;
+    policy.validate()?;
+    // Before anything is opened here, which could take the number of one that is not open.
+    if let Some(fd) =
+        policy.keep_fds.iter().find(|fd| base::link_to(**fd).symlink_metadata().is_err())
+    {
+        return Err(
+            LaunchError::Invalid(format!("cannot keep descriptor {fd}: it is not open")).into()
+        );
+    }
+    for (name, settings) in &policy.handlers {
+        handlers.push(registry.build(name, settings)?);
+    }
+    let folder = policy.cwd.as_deref().map(open_folder).transpose()?;
+    let mut access = access(&policy)?;
+    let (streams, guest_stdio) = Streams::connect(stdio, policy.max_output, capture)?;
+
+    let mut scratch = Vec::new();
+    if policy.base {
+        let own = (0..)
+            .zip(&guest_stdio)
+            .map(|(number, fd)| fd.as_ref().map_or(number, AsRawFd::as_raw_fd));
+        base::grant(
+            &mut access,
+            own.chain(policy.keep_fds.iter().copied()),
+            policy.max_output.is_none(),
+        )?;
+        let temporary = Scratch::create(&std::env::temp_dir())?;
+        access
+            .grant(temporary.handle()?, &[Grant::Full])
+            .map_err(Error::path("grant", temporary.path()))?;
+        scratch.push(temporary);
+    }
+    handlers.extend(shipped_handlers(&policy, &scratch)?);
+
+    let mut launch = Launch::new(command)
+        .env(environment(&policy, scratch.first().map(Scratch::path)))
+        .stdio(guest_stdio)
+        .keep_fds(policy.keep_fds.iter().copied())
+        .close_fds(policy.close_fds)
+        .access(access)
+        .syscalls(syscalls(&policy))
+        .handlers(handlers)
+        .best_effort(!policy.strict);
+    let limits = [
+        (Limit::OpenFiles, policy.max_open_files.map(|n| n as u64)),
+        (Limit::FileSize, policy.max_file_size),
+    ];
+    for (limit, value) in limits.into_iter().filter_map(|(limit, value)| Some((limit, value?))) {
+        launch = launch.limit(limit, value);
+    }
+    if let Some(folder) = folder {
+        launch = launch.current_dir(folder);
+    }
+    if let Some(host) = host {
+        launch = launch.host(host);
+    }
+    if let Some(notify) = on_stop {
+        launch = launch.on_stop(notify);
+    }
+    Ok(Assembly { launch, streams, scratch, policy })
+}
+
+fn open_folder(path: &Path) -> Result<OwnedFd, Error> {
+    // The dot makes the kernel check that it is a folder, and one that may be entered.
+    Access::open(path.join(".")).map(Into::into).map_err(Error::path("start in", path))
+}
+
+fn access(policy: &Policy) -> Result<Access, Error> {
+    let mut access = Access::new();
+    let grants = [
+        (&policy.fs_readable, Grant::Read, "grant read access to"),
+        (&policy.fs_writable, Grant::Full, "grant write access to"),
+    ];
+    for (paths, grant, action) in grants {
+        for path in paths {
+            Access::open(path)
+                .and_then(|file| access.grant(file, &[grant]))
+                .map_err(Error::path(action, path))?;
+        }
+    }
+    policy.net_connect.iter().for_each(|ports| access.connect(ports.clone()));
+    policy.net_bind.iter().for_each(|ports| access.bind(ports.clone()));
+    if !policy.isolate_signals {
+        access.share_signals();
+    }
+    if !policy.isolate_ipc {
+        access.share_abstract_sockets();
+    }
+    Ok(access)
+}
+
+fn syscalls(policy: &Policy) -> SyscallPolicy {
+    let mut syscalls = SyscallPolicy::new(policy.syscalls)
+        .host_ipc(!policy.isolate_ipc)
+        .kill_on_violation(policy.on_violation == OnViolation::Kill);
+    // Landlock's port rules see neither UDP nor TCP Fast Open.
+    for domain in [libc::AF_INET, libc::AF_INET6] {
+        let datagrams = [Arg::int(0).is(domain), Arg::int(1).masked(0xf).is(libc::SOCK_DGRAM)];
+        syscalls = syscalls.refuse(Syscall::socket, datagrams, Errno::EACCES);
+    }
+    for (call, flags) in [(Syscall::sendto, 3), (Syscall::sendmsg, 2), (Syscall::sendmmsg, 3)] {
+        syscalls =
+            syscalls.refuse(call, [Arg::int(flags).has_any(libc::MSG_FASTOPEN)], Errno::EOPNOTSUPP);
+    }
+    let syscalls = policy.allow_syscalls.iter().copied().fold(syscalls, SyscallPolicy::allow);
+    policy.deny_syscalls.iter().copied().fold(syscalls, SyscallPolicy::deny)
+}
+
+fn shipped_handlers(policy: &Policy, scratch: &[Scratch]) -> Result<Vec<AnyHandler>, Error> {
+    let mut memory = Memory::new(policy.max_memory);
+    for folder in scratch {
+        memory = memory.counting(folder.handle()?.into());
+    }
+    let mut handlers = vec![
+        AnyHandler::new("clone", TaskLimits::new(policy.max_processes, policy.max_threads)),
+        AnyHandler::new("memory", memory),
+        AnyHandler::new("dumpable", Dumpable),
+    ];
+    handlers.extend(policy.timeout.map(|limit| AnyHandler::new("timeout", Timeout::new(limit))));
+    handlers.extend(policy.cpu_time.map(|limit| AnyHandler::new("cpu_time", CpuTime(limit))));
+    handlers
+        .extend(policy.max_cpu.map(|percent| AnyHandler::new("max_cpu", Throttle::new(percent))));
+    handlers.push(AnyHandler::new("sweeper", Sweeper::beside(scratch)));
+    Ok(handlers)
+}
+
+fn environment(policy: &Policy, temporary: Option<&Path>) -> BTreeMap<OsString, OsString> {
+    let kept =
+        |name: &OsString| !policy.clean_env || KEPT_WHEN_CLEAN.iter().any(|kept| name == kept);
+    let mut env: BTreeMap<_, _> = std::env::vars_os().filter(|(name, _)| kept(name)).collect();
+    env.extend(temporary.map(|path| ("TMPDIR".into(), path.into())));
+    if let Some(cwd) = policy.cwd.as_ref().filter(|_| !policy.clean_env) {
+        env.extend(cwd.canonicalize().ok().map(|path| ("PWD".into(), path.into())));
+    }
+    env.extend(policy.env.clone());
+    env
+}

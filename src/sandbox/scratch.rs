@@ -1,0 +1,212 @@
+//! Private folders that last as long as one run.
+
+use std::ffi::{CStr, CString};
+use std::fs::{DirBuilder, File};
+use std::hash::{BuildHasher, RandomState};
+use std::io;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use nix::dir::Dir;
+use nix::errno::Errno;
+use nix::fcntl::{FcntlArg, OFlag, fcntl, openat, renameat};
+use nix::sys::stat::Mode;
+use nix::unistd::{UnlinkatFlags, unlinkat};
+use sbx_core::{Control, Handler, Interests};
+
+use super::base::link_to;
+use crate::Error;
+
+const PREFIX: &str = "sbx-";
+
+/// A folder that is removed on drop. Its lock tells other supervisors that it is in use.
+#[derive(Debug)]
+pub(super) struct Scratch {
+    path: PathBuf,
+    folder: File,
+}
+
+fn random_name() -> String {
+    format!("{PREFIX}{:016x}", RandomState::new().hash_one(()))
+}
+
+fn open(path: &Path) -> io::Result<File> {
+    File::options().read(true).custom_flags(libc::O_DIRECTORY | libc::O_NOFOLLOW).open(path)
+}
+
+fn whole_file(kind: i32) -> libc::flock {
+    libc::flock { l_type: kind as i16, l_whence: 0, l_start: 0, l_len: 0, l_pid: 0 }
+}
+
+impl Scratch {
+    pub(super) fn create(parent: &Path) -> Result<Self, Error> {
+        let make = || {
+            let path = std::path::absolute(parent)?.join(random_name());
+            DirBuilder::new().mode(0o700).create(&path)?;
+            let folder = open(&path).inspect_err(|_| drop(std::fs::remove_dir(&path)))?;
+            // Nothing conflicts with a read lock on a folder, so the guest cannot notice it.
+            let _ = fcntl(&folder, FcntlArg::F_OFD_SETLK(&whole_file(libc::F_RDLCK)));
+            io::Result::Ok(Self { path, folder })
+        };
+        make().map_err(Error::path("make a private folder in", parent))
+    }
+
+    pub(super) fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub(super) fn handle(&self) -> Result<File, Error> {
+        self.folder.try_clone().map_err(Error::path("open", &self.path))
+    }
+}
+
+impl Drop for Scratch {
+    fn drop(&mut self) {
+        if std::fs::remove_dir(&self.path).is_err() {
+            let _ = self.folder.set_permissions(PermissionsExt::from_mode(0o700));
+            while self.remove_one_level() {}
+            let _ = std::fs::remove_dir(&self.path);
+        }
+    }
+}
+
+/// The guest made the contents, so they may be nested without bound and have any mode. Each pass
+/// removes the top level and hoists what lay under it, so no recursion is needed.
+impl Scratch {
+    /// Returns whether it got anywhere.
+    fn remove_one_level(&self) -> bool {
+        let mut progress = false;
+        for name in names(&self.folder) {
+            if !remove(&self.folder, &name)
+                && let Some(inner) = unlock(&self.folder, &name)
+            {
+                for child in names(&inner) {
+                    // Moving a folder rewrites its `..`, which takes write permission on it.
+                    progress |= remove(&inner, &child)
+                        || unlock(&inner, &child).is_some()
+                            && renameat(
+                                &inner,
+                                child.as_c_str(),
+                                &self.folder,
+                                random_name().as_str(),
+                            )
+                            .is_ok();
+                }
+                progress |= remove(&self.folder, &name);
+            }
+        }
+        progress
+    }
+}
+
+fn names(folder: &File) -> Vec<CString> {
+    let Ok(mut listing) =
+        Dir::openat(folder, c".", OFlag::O_DIRECTORY | OFlag::O_CLOEXEC, Mode::empty())
+    else {
+        return Vec::new();
+    };
+    let names = listing.iter().flatten().map(|entry| entry.file_name().to_owned());
+    names.filter(|name| ![c".", c".."].contains(&name.as_c_str())).collect()
+}
+
+/// Removes a file or an empty folder.
+fn remove(folder: &File, name: &CStr) -> bool {
+    match unlinkat(folder, name, UnlinkatFlags::NoRemoveDir) {
+        Err(Errno::EISDIR) => unlinkat(folder, name, UnlinkatFlags::RemoveDir).is_ok(),
+        result => result.is_ok(),
+    }
+}
+
+/// Gives the owner all rights on a folder, never through a link, and returns it.
+fn unlock(parent: &File, name: &CStr) -> Option<File> {
+    let flags = OFlag::O_PATH | OFlag::O_DIRECTORY | OFlag::O_NOFOLLOW | OFlag::O_CLOEXEC;
+    let folder = File::from(openat(parent, name, flags, Mode::empty()).ok()?);
+    std::fs::set_permissions(link_to(folder.as_raw_fd()), PermissionsExt::from_mode(0o700)).ok()?;
+    Some(folder)
+}
+
+/// Removes the folders that killed supervisors left behind, once a run has lasted long enough that the
+/// search costs it nothing.
+pub(super) struct Sweeper {
+    parents: Vec<PathBuf>,
+    waited: AtomicBool,
+}
+
+impl Sweeper {
+    pub(super) fn beside(own: &[Scratch]) -> Self {
+        Self {
+            parents: own.iter().filter_map(|own| own.path.parent().map(Into::into)).collect(),
+            waited: false.into(),
+        }
+    }
+}
+
+impl Handler for Sweeper {
+    fn interests(&self) -> Interests {
+        Interests::new()
+    }
+
+    fn watch(&self, _: &Control) -> Option<Duration> {
+        static SWEPT: AtomicBool = AtomicBool::new(false);
+        if !self.waited.swap(true, Relaxed) {
+            return Some(Duration::from_secs(1));
+        }
+        if !self.parents.is_empty() && !SWEPT.swap(true, Relaxed) {
+            let parents = self.parents.clone();
+            // This thread enforces the limits, and must not be held up.
+            let _ = std::thread::Builder::new()
+                .spawn(move || parents.iter().for_each(|parent| sweep(parent)));
+        }
+        None
+    }
+}
+
+fn sweep(parent: &Path) {
+    let is_ours = |name: &str| {
+        name.strip_prefix(PREFIX)
+            .is_some_and(|id| id.len() == 16 && u64::from_str_radix(id, 16).is_ok())
+    };
+    for entry in parent.read_dir().into_iter().flatten().flatten() {
+        let mut lock = whole_file(libc::F_WRLCK);
+        if entry.file_name().to_str().is_some_and(is_ours)
+            && let Ok(folder) = open(&entry.path())
+            && let Ok(status) = folder.metadata()
+            && status.uid() == nix::unistd::geteuid().as_raw()
+            // A new folder is not locked for a moment.
+            && status.modified().is_ok_and(|time| time.elapsed().is_ok_and(|age| age.as_secs() > 60))
+            && fcntl(&folder, FcntlArg::F_OFD_GETLK(&mut lock)).is_ok()
+            && i32::from(lock.l_type) == libc::F_UNLCK
+        {
+            drop(Scratch { path: entry.path(), folder });
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::SystemTime;
+
+    use super::*;
+
+    #[test]
+    fn only_abandoned_folders_are_swept() {
+        let parent = tempfile::tempdir().unwrap();
+        let live = Scratch::create(parent.path()).unwrap();
+        let [abandoned, young, foreign] =
+            [random_name(), random_name(), "sbx-notes".into()].map(|name| parent.path().join(name));
+        for path in [&abandoned, &young, &foreign] {
+            std::fs::create_dir_all(path.join("inner/deeper")).unwrap();
+        }
+        for path in [&live.path, &abandoned, &foreign] {
+            open(path).unwrap().set_modified(SystemTime::UNIX_EPOCH).unwrap();
+        }
+        sweep(parent.path());
+        assert_eq!(
+            [&live.path, &abandoned, &young, &foreign].map(|path| path.exists()),
+            [true, false, true, true]
+        );
+    }
+}

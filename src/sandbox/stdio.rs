@@ -1,0 +1,172 @@
+//! The guest's standard streams.
+
+use std::fs::File;
+use std::io::{self, PipeReader, PipeWriter, Seek, Write};
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::fs::MetadataExt;
+
+use nix::fcntl::{FcntlArg, SealFlag, fcntl};
+use nix::sys::memfd::{MFdFlags, memfd_create};
+
+use super::relay::{Relay, Sink};
+use crate::Error;
+
+/// What is captured without `max_output`.
+const CAPTURE_LIMIT: u64 = 256 << 20;
+
+/// Where a standard stream leads.
+#[derive(Debug)]
+pub struct Stdio(Kind);
+
+#[derive(Debug)]
+enum Kind {
+    Inherit,
+    Null,
+    Piped,
+    Descriptor(OwnedFd),
+    Bytes(Vec<u8>),
+}
+
+impl Stdio {
+    /// The embedding program's own stream.
+    pub fn inherit() -> Self {
+        Self(Kind::Inherit)
+    }
+
+    /// `/dev/null`.
+    pub fn null() -> Self {
+        Self(Kind::Null)
+    }
+
+    /// A pipe. [`spawn`](crate::Sandbox::spawn) hands over its other end, and
+    /// [`run`](crate::Sandbox::run) collects output in the report.
+    pub fn piped() -> Self {
+        Self(Kind::Piped)
+    }
+
+    /// Input that consists of `bytes`.
+    pub fn bytes(bytes: impl Into<Vec<u8>>) -> Self {
+        Self(Kind::Bytes(bytes.into()))
+    }
+}
+
+impl From<OwnedFd> for Stdio {
+    fn from(fd: OwnedFd) -> Self {
+        Self(Kind::Descriptor(fd))
+    }
+}
+
+impl From<File> for Stdio {
+    fn from(file: File) -> Self {
+        OwnedFd::from(file).into()
+    }
+}
+
+/// The supervisor's ends of the streams.
+#[derive(Default)]
+pub(super) struct Streams {
+    pub(super) stdin: Option<PipeWriter>,
+    pub(super) outputs: [Option<PipeReader>; 2],
+    pub(super) relay: Option<Relay>,
+}
+
+type GuestEnds = [Option<OwnedFd>; 3];
+
+impl Streams {
+    pub(super) fn connect(
+        stdio: [Stdio; 3],
+        max_output: Option<u64>,
+        capture: bool,
+    ) -> Result<(Self, GuestEnds), Error> {
+        let mut streams = Self::default();
+        let ends = streams
+            .open(stdio, max_output, capture)
+            .map_err(Error::system("set up the standard streams"))?;
+        Ok((streams, ends))
+    }
+
+    fn open(
+        &mut self,
+        stdio: [Stdio; 3],
+        max_output: Option<u64>,
+        capture: bool,
+    ) -> io::Result<GuestEnds> {
+        let mut ends = GuestEnds::default();
+        let mut lanes: Vec<(PipeReader, Sink)> = Vec::new();
+        for (number, Stdio(kind)) in stdio.into_iter().enumerate() {
+            let captured = number > 0 && capture && matches!(kind, Kind::Piped);
+            let end = if captured { None } else { self.end(number, kind)? };
+            if number == 0 || !captured && max_output.is_none() {
+                ends[number] = end;
+                continue;
+            }
+            let sink = match end {
+                _ if captured => Sink::Memory(number, Vec::new()),
+                Some(fd) => Sink::File(fd.into()),
+                None if number == 1 => {
+                    Sink::File(io::stdout().as_fd().try_clone_to_owned()?.into())
+                }
+                None => Sink::File(io::stderr().as_fd().try_clone_to_owned()?.into()),
+            };
+            ends[number] = match (&sink, lanes.first(), &ends[1]) {
+                // One pipe for both keeps their order, as after `2>&1`.
+                (Sink::File(second), Some((_, Sink::File(first))), Some(shared))
+                    if same_file(first, second) =>
+                {
+                    Some(shared.try_clone()?)
+                }
+                _ => {
+                    let (reader, writer) = io::pipe()?;
+                    lanes.push((reader, sink));
+                    Some(writer.into())
+                }
+            };
+        }
+        if !lanes.is_empty() {
+            self.relay = Some(Relay::new(lanes, max_output.unwrap_or(CAPTURE_LIMIT)));
+        }
+        Ok(ends)
+    }
+
+    /// The guest's end of stream `number`, or `None` to inherit it.
+    fn end(&mut self, number: usize, kind: Kind) -> io::Result<Option<OwnedFd>> {
+        Ok(Some(match kind {
+            Kind::Inherit => return Ok(None),
+            Kind::Null => File::options().read(true).write(true).open("/dev/null")?.into(),
+            Kind::Descriptor(fd) => fd,
+            Kind::Piped if number == 0 => {
+                let (reader, writer) = io::pipe()?;
+                self.stdin = Some(writer);
+                reader.into()
+            }
+            Kind::Piped => {
+                let (reader, writer) = io::pipe()?;
+                self.outputs[number - 1] = Some(reader);
+                writer.into()
+            }
+            Kind::Bytes(_) if number > 0 => {
+                return Err(io::Error::other("Stdio::bytes is for standard input only"));
+            }
+            Kind::Bytes(bytes) => {
+                let mut file = File::from(memfd_create(
+                    c"stdin",
+                    MFdFlags::MFD_CLOEXEC | MFdFlags::MFD_ALLOW_SEALING,
+                )?);
+                file.write_all(&bytes)?;
+                file.rewind()?;
+                fcntl(
+                    &file,
+                    FcntlArg::F_ADD_SEALS(
+                        SealFlag::F_SEAL_WRITE | SealFlag::F_SEAL_GROW | SealFlag::F_SEAL_SHRINK,
+                    ),
+                )?;
+                file.into()
+            }
+        }))
+    }
+}
+
+fn same_file(a: &File, b: &File) -> bool {
+    let id = |file: &File| file.metadata().ok().map(|status| (status.dev(), status.ino()));
+    id(a).is_some() && id(a) == id(b)
+}
