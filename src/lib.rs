@@ -34,3 +34,9 @@ pub mod handler {
         Ticket, Verdict, args, testkit,
     };
 }
+
+/// The manual's Rust examples are run as tests.
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+#[doc = include_str!("../docs/library.md")]
+struct Manual;

@@ -1,0 +1,3 @@
+//! The command, driven from outside on the real kernel. Guests are `/bin/sh`, `python3` and C.
+
+mod world;
