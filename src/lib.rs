@@ -26,12 +26,15 @@ pub use report::{Outcome, Report};
 pub use sandbox::{Child, Sandbox, Stdio};
 pub use sbx_core::{Denial, Feature, Gap, Host, LaunchError, Registry, Syscall, SyscallSet, text};
 
+pub use sbx_handler_broker as broker;
+pub use sbx_handler_open_path::VirtualFile;
+
 /// All that a handler is written with. A crate that only defines handlers can use `sbx-core` instead.
 pub mod handler {
     pub use sbx_core::{
-        Answer, AnyHandler, Arg, Call, Control, Ending, Errno, Error, Event, Family, Handler,
-        Interests, Outcome, Pause, Process, Reason, Result, Settings, Syscall, Test, Thread,
-        Ticket, Verdict, args, testkit,
+        Answer, AnyHandler, Arg, Call, Control, Emulation, Ending, Errno, Error, Event, Family,
+        Handler, Interests, Outcome, Pause, Process, Reason, Result, Settings, Syscall, Test,
+        Thread, Ticket, Verdict, args, testkit,
     };
 }
 

@@ -40,6 +40,7 @@ const GROUPS: &[(&str, &[Flag])] = &[
     ("Files", &[
         takes("r readable", "PATH", "fs_readable", "Allow reading and executing a file or folder"),
         takes("w writable", "PATH", "fs_writable", "Allow writing it too"),
+        takes("deny", "PATH|GLOB", "fs_denied", "Carve this out of the grants, such as '**/.env'"),
         sets("no-base", "base", false, "Drop the base policy: system programs, libraries, devices and TMPDIR"),
     ]),
     ("Limits", &[

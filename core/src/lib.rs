@@ -30,8 +30,8 @@ pub use control::{Control, Denial, Ending, Pause, Process, Reason, Thread, Ticke
 pub use errno::Errno;
 pub use filter::{Arg, SyscallPolicy, SyscallSet, Test};
 pub use handler::{
-    Answer, AnyHandler, Call, Error, Event, Handler, Interests, Outcome, Registry, RegistryError,
-    Result, Settings, Verdict,
+    Answer, AnyHandler, Call, Emulation, Error, Event, Handler, Interests, Outcome, Registry,
+    RegistryError, Result, Settings, Verdict,
 };
 pub use host::{Feature, Host};
 pub use launch::{Access, Gap, Grant, Launch, LaunchError, Limit, Summary};

@@ -148,9 +148,10 @@ impl Kit {
 
     /// Has the process `pid` execute a program.
     pub fn exec(&self, pid: u32) {
+        let thread = self.control.thread(pid);
         self.control.announce(
             &self.router.handlers,
-            &Event::Executed { process: self.control.thread(pid).process() },
+            &Event::Executed { process: thread.process(), sandbox: &self.control },
         );
     }
 

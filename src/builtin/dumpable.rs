@@ -16,6 +16,7 @@ impl Handler for Dumpable {
         Interests::new()
             .when(Syscall::prctl, [option.is(libc::PR_SET_DUMPABLE)])
             .when(Syscall::prctl, [option.is(libc::PR_GET_DUMPABLE)])
+            .allowed_only()
             .lifecycle()
     }
 

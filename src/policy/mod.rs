@@ -199,6 +199,8 @@ policy! {
         fs_readable: PathBuf, UserPath;
         /// Files and folders to read, execute and write.
         fs_writable: PathBuf, UserPath;
+        /// Paths and globs to carve out of the grants.
+        fs_denied: PathBuf, UserPath;
         /// System calls to forbid.
         deny_syscalls: Syscall, Word;
         /// System calls to allow although the set does not.

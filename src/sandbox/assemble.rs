@@ -2,21 +2,26 @@
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
+use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::path::Path;
+use std::sync::Arc;
 
 use sbx_core::{
-    Access, AnyHandler, Arg, Errno, Grant, Launch, LaunchError, Limit, Syscall, SyscallPolicy,
+    Access, AnyHandler, Arg, Errno, Launch, LaunchError, Limit, Syscall, SyscallPolicy,
 };
 use sbx_handler_clone::TaskLimits;
 use sbx_handler_memory::Memory;
+use sbx_handler_open_path::Config;
 
+use super::files::{self, Files};
 use super::scratch::{Scratch, Sweeper};
 use super::stdio::Streams;
 use super::{Sandbox, base};
 use crate::builtin::{CpuTime, Dumpable, Throttle, Timeout};
-use crate::{Error, OnViolation, Policy};
+use crate::{Error, OnViolation, Policy, PolicyError};
 
+const OPEN_PATH: &str = "open-path";
 const KEPT_WHEN_CLEAN: [&str; 6] = ["PATH", "HOME", "TERM", "LANG", "USER", "SHELL"];
 
 /// A launch, and what must last as long as its sandbox.
@@ -32,7 +37,8 @@ pub(super) fn assemble(
     command: Vec<OsString>,
     capture: bool,
 ) -> Result<Assembly, Error> {
-    let Sandbox { policy, registry, mut handlers, stdio, host, on_stop } = sandbox;
+    let Sandbox { policy, registry, mut handlers, mut virtual_files, stdio, host, on_stop } =
+        sandbox;
     policy.validate()?;
     // Before anything is opened here, which could take the number of one that is not open.
     if let Some(fd) =
@@ -43,13 +49,23 @@ pub(super) fn assemble(
         );
     }
     for (name, settings) in &policy.handlers {
-        handlers.push(registry.build(name, settings)?);
+        if name == OPEN_PATH {
+            let files = settings.parse::<Config>().and_then(|config| Ok(config.files()?));
+            virtual_files.extend(
+                files.map_err(|cause| {
+                    PolicyError::new(None, format!("[handlers.{name}]: {cause}"))
+                })?,
+            );
+        } else {
+            handlers.push(registry.build(name, settings)?);
+        }
     }
     let folder = policy.cwd.as_deref().map(open_folder).transpose()?;
-    let mut access = access(&policy)?;
+    let mut access = access(&policy);
+    let Files { handler: mut open_path, denied, scratch, .. } =
+        files::arrange(&policy, &mut access)?;
     let (streams, guest_stdio) = Streams::connect(stdio, policy.max_output, capture)?;
 
-    let mut scratch = Vec::new();
     if policy.base {
         let own = (0..)
             .zip(&guest_stdio)
@@ -59,16 +75,37 @@ pub(super) fn assemble(
             own.chain(policy.keep_fds.iter().copied()),
             policy.max_output.is_none(),
         )?;
-        let temporary = Scratch::create(&std::env::temp_dir())?;
-        access
-            .grant(temporary.handle()?, &[Grant::Full])
-            .map_err(Error::path("grant", temporary.path()))?;
-        scratch.push(temporary);
     }
-    handlers.extend(shipped_handlers(&policy, &scratch)?);
+    let mut memory = Memory::new(policy.max_memory);
+    for folder in &scratch {
+        memory = memory.counting(folder.handle()?.into());
+    }
+    let memory = Arc::new(memory);
+    let budget = memory.clone();
+    open_path = open_path.meminfo(move |call| budget.budget(call.sandbox()));
+    for (path, file) in virtual_files {
+        if path.is_relative() {
+            return Err(Error::path("put a virtual file at", path)(io::Error::other(
+                "the path must be absolute",
+            )));
+        }
+        open_path = open_path.file(path, file);
+    }
+    handlers.extend([
+        AnyHandler::new("clone", TaskLimits::new(policy.max_processes, policy.max_threads)),
+        AnyHandler::new("memory", memory),
+        AnyHandler::new(OPEN_PATH, open_path),
+    ]);
+    handlers.extend(small_handlers(&policy, &scratch));
 
+    let start = policy.cwd.clone().unwrap_or_default();
+    let is_denied = move |program: &Path| {
+        !denied.is_empty()
+            && start.join(program).canonicalize().is_ok_and(|real| denied.matches(&real))
+    };
     let mut launch = Launch::new(command)
         .env(environment(&policy, scratch.first().map(Scratch::path)))
+        .refuse_programs(is_denied)
         .stdio(guest_stdio)
         .keep_fds(policy.keep_fds.iter().copied())
         .close_fds(policy.close_fds)
@@ -100,19 +137,8 @@ fn open_folder(path: &Path) -> Result<OwnedFd, Error> {
     Access::open(path.join(".")).map(Into::into).map_err(Error::path("start in", path))
 }
 
-fn access(policy: &Policy) -> Result<Access, Error> {
+fn access(policy: &Policy) -> Access {
     let mut access = Access::new();
-    let grants = [
-        (&policy.fs_readable, Grant::Read, "grant read access to"),
-        (&policy.fs_writable, Grant::Full, "grant write access to"),
-    ];
-    for (paths, grant, action) in grants {
-        for path in paths {
-            Access::open(path)
-                .and_then(|file| access.grant(file, &[grant]))
-                .map_err(Error::path(action, path))?;
-        }
-    }
     policy.net_connect.iter().for_each(|ports| access.connect(ports.clone()));
     policy.net_bind.iter().for_each(|ports| access.bind(ports.clone()));
     if !policy.isolate_signals {
@@ -121,7 +147,7 @@ fn access(policy: &Policy) -> Result<Access, Error> {
     if !policy.isolate_ipc {
         access.share_abstract_sockets();
     }
-    Ok(access)
+    access
 }
 
 fn syscalls(policy: &Policy) -> SyscallPolicy {
@@ -141,22 +167,14 @@ fn syscalls(policy: &Policy) -> SyscallPolicy {
     policy.deny_syscalls.iter().copied().fold(syscalls, SyscallPolicy::deny)
 }
 
-fn shipped_handlers(policy: &Policy, scratch: &[Scratch]) -> Result<Vec<AnyHandler>, Error> {
-    let mut memory = Memory::new(policy.max_memory);
-    for folder in scratch {
-        memory = memory.counting(folder.handle()?.into());
-    }
-    let mut handlers = vec![
-        AnyHandler::new("clone", TaskLimits::new(policy.max_processes, policy.max_threads)),
-        AnyHandler::new("memory", memory),
-        AnyHandler::new("dumpable", Dumpable),
-    ];
+fn small_handlers(policy: &Policy, scratch: &[Scratch]) -> Vec<AnyHandler> {
+    let mut handlers = vec![AnyHandler::new("dumpable", Dumpable)];
     handlers.extend(policy.timeout.map(|limit| AnyHandler::new("timeout", Timeout::new(limit))));
     handlers.extend(policy.cpu_time.map(|limit| AnyHandler::new("cpu_time", CpuTime(limit))));
     handlers
         .extend(policy.max_cpu.map(|percent| AnyHandler::new("max_cpu", Throttle::new(percent))));
     handlers.push(AnyHandler::new("sweeper", Sweeper::beside(scratch)));
-    Ok(handlers)
+    handlers
 }
 
 fn environment(policy: &Policy, temporary: Option<&Path>) -> BTreeMap<OsString, OsString> {

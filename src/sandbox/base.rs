@@ -40,7 +40,8 @@ const ETC_PARTS: &[(&str, &[&str])] = &[
     ("pki", &["ca-trust", "java", "tls/certs", "tls/cert.pem", "tls/openssl.cnf"]),
 ];
 
-const DEVICES: &[&str] = &["/dev/null", "/dev/zero", "/dev/full", "/dev/random", "/dev/urandom"];
+const DEVICES: &[&str] =
+    &["/dev/null", "/dev/zero", "/dev/full", "/dev/random", "/dev/urandom", "/dev/ptmx"];
 
 pub(super) fn link_to(fd: RawFd) -> PathBuf {
     format!("/proc/thread-self/fd/{fd}").into()

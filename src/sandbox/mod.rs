@@ -3,18 +3,20 @@
 mod assemble;
 mod base;
 mod child;
+mod files;
 mod relay;
 mod scratch;
 mod stdio;
 
 use std::ffi::OsString;
 use std::fmt;
+use std::path::PathBuf;
 
 pub use child::Child;
 use sbx_core::{AnyHandler, Gap, Handler, Host, Registry};
 pub use stdio::Stdio;
 
-use crate::{Error, Policy, Report};
+use crate::{Error, Policy, Report, VirtualFile};
 
 /// One run of one program, before it starts.
 ///
@@ -25,6 +27,7 @@ pub struct Sandbox {
     policy: Policy,
     registry: Registry,
     handlers: Vec<AnyHandler>,
+    virtual_files: Vec<(PathBuf, VirtualFile)>,
     stdio: [Stdio; 3],
     host: Option<Host>,
     on_stop: Option<Box<dyn Fn(i32) + Send>>,
@@ -38,6 +41,7 @@ impl Sandbox {
             policy,
             registry: Registry::new(),
             handlers: Vec::new(),
+            virtual_files: Vec::new(),
             stdio,
             host: None,
             on_stop: None,
@@ -67,6 +71,12 @@ impl Sandbox {
     /// Adds a handler. These are asked first, then those that the policy names, then the shipped ones.
     pub fn handler(mut self, name: &str, handler: impl Handler) -> Self {
         self.handlers.push(AnyHandler::new(name, handler));
+        self
+    }
+
+    /// Puts `file` at `path`, which must be absolute. It needs no grant.
+    pub fn virtual_file(mut self, path: impl Into<PathBuf>, file: VirtualFile) -> Self {
+        self.virtual_files.push((path.into(), file));
         self
     }
 

@@ -115,6 +115,11 @@ impl Thread {
         &self.0.process
     }
 
+    /// Sends it `signal`, as the kernel does with `SIGPIPE` after some calls.
+    pub fn signal(&self, signal: i32) -> io::Result<()> {
+        process::signal_thread(self.process().id(), self.id(), signal)
+    }
+
     /// Whether it has begun to exit. Other threads can see that, as `pthread_join` does, a moment
     /// before it leaves the table.
     pub fn is_exiting(&self) -> bool {

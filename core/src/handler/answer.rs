@@ -1,10 +1,11 @@
 //! What a handler says, and what came of it.
 
 use std::os::fd::OwnedFd;
+use std::pin::Pin;
 use std::time::Duration;
 use std::{fmt, io};
 
-use crate::Errno;
+use crate::{Call, Errno};
 
 /// A handler's decision on a call.
 #[derive(Debug)]
@@ -17,8 +18,12 @@ pub enum Answer {
     ///
     /// The kernel reads the arguments again, and another thread may have changed them by then. So
     /// this suits a handler that only observes, or one whose refusals the kernel's own rules back up.
-    /// To enforce a decision on memory, make the call for the guest and answer with its result.
+    /// To enforce a decision on memory, use [`Emulate`](Self::Emulate).
     PassDespiteRace,
+    /// No objection, on condition that the kernel does not read the arguments again. If the other
+    /// handlers pass too and the policy allows the call, the [`Emulation`] makes it instead. Of several,
+    /// the last is used.
+    Emulate(Emulation),
     /// The call returns this value, and the kernel does not run it.
     Value(i64),
     /// The call fails, and the kernel does not run it.
@@ -32,6 +37,27 @@ pub enum Answer {
     },
     /// The whole sandbox is killed.
     Kill,
+}
+
+/// Makes a call for the guest, on arguments that were copied or pinned when it was judged.
+pub struct Emulation(pub(crate) Box<dyn FnOnce(Call) -> Emulating + Send>);
+
+pub(crate) type Emulating = Pin<Box<dyn Future<Output = Result<Answer>> + Send>>;
+
+impl Emulation {
+    /// `make` runs like [`Handler::call`](crate::Handler::call). If it passes, the kernel runs the call.
+    pub fn new<F>(make: impl FnOnce(Call) -> F + Send + 'static) -> Self
+    where
+        F: Future<Output = Result<Answer>> + Send + 'static,
+    {
+        Self(Box::new(|call| Box::pin(make(call))))
+    }
+}
+
+impl fmt::Debug for Emulation {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Emulation")
+    }
 }
 
 /// The result of a handler and of all that it does with a [`Call`](crate::Call).

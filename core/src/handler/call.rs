@@ -1,5 +1,6 @@
 //! One intercepted call.
 
+use std::any::Any;
 use std::fmt;
 use std::os::fd::{OwnedFd, RawFd};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
@@ -8,7 +9,7 @@ use std::time::Instant;
 
 use super::memory::{FakeMemory, Snapshot};
 use super::waiting::SignalWait;
-use super::{Error, Failure, Result};
+use super::{Emulation, Error, Failure, Result};
 use crate::arch::RawCall;
 use crate::args::{Decode, FromRegister};
 use crate::sys::listener::{Listener, Notification};
@@ -36,6 +37,14 @@ pub(super) struct Inner {
     looked: AtomicBool,
     handler: AtomicUsize,
     pub(super) signals: SignalWait,
+    leftovers: Mutex<Leftovers>,
+}
+
+/// What handlers leave for those after them.
+#[derive(Default)]
+struct Leftovers {
+    shared: Vec<Arc<dyn Any + Send + Sync>>,
+    emulation: Option<(usize, Emulation)>,
 }
 
 impl Call {
@@ -68,6 +77,7 @@ impl Call {
             looked: false.into(),
             handler: 0.into(),
             signals: SignalWait::default(),
+            leftovers: Mutex::default(),
         }))
     }
 
@@ -139,6 +149,33 @@ impl Call {
                 error.into()
             }
         })
+    }
+
+    /// This call's one `T`, which `make` makes for the first handler that asks. With it, handlers that
+    /// know nothing of each other judge the same pinned objects. It counts as a look at guest memory.
+    pub fn shared<T: Any + Send + Sync>(&self, make: impl FnOnce() -> Result<T>) -> Result<Arc<T>> {
+        self.note_look();
+        if let Some(made) =
+            lock(&self.0.leftovers).shared.iter().find_map(|any| any.clone().downcast().ok())
+        {
+            return Ok(made);
+        }
+        let made = Arc::new(make()?);
+        lock(&self.0.leftovers).shared.push(made.clone());
+        Ok(made)
+    }
+
+    pub(crate) fn defer(&self, handler: usize, emulation: Emulation) {
+        lock(&self.0.leftovers).emulation = Some((handler, emulation));
+    }
+
+    pub(crate) fn take_deferred(&self) -> Option<(usize, Emulation)> {
+        lock(&self.0.leftovers).emulation.take()
+    }
+
+    /// Closes what handlers have pinned.
+    pub(crate) fn release(&self) {
+        drop(std::mem::take(&mut *lock(&self.0.leftovers)));
     }
 
     /// Fails if the guest no longer waits for this call. Its id may have been reused by then, so

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use super::{Answer, Call, Error, Event, Handler, Interests, Outcome, Result};
+use super::{Answer, Call, Emulation, Error, Event, Handler, Interests, Outcome, Result};
 use crate::{Control, Ending, Reason};
 
 /// A [`Handler`] of any type, with the name that reports give it.
@@ -121,6 +121,17 @@ pub(crate) trait Slot: Send {
     fn start(&mut self, call: Call);
     fn poll(&mut self, context: &mut Context<'_>) -> Poll<Result<Answer>>;
     fn cancel(&mut self);
+}
+
+impl Emulation {
+    pub(crate) fn slot(self) -> Box<dyn Slot> {
+        let once = std::cell::Cell::new(Some(self));
+        let make = move |call: Call| {
+            let emulation = once.take();
+            async move { emulation.ok_or_else(|| Error::failure("started twice"))?.0(call).await }
+        };
+        Box::new(Reusable { make, future: Box::pin(None) })
+    }
 }
 
 struct Reusable<M, F> {

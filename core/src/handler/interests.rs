@@ -19,6 +19,7 @@ pub struct Interests {
     calls: Vec<(Syscall, Vec<Test>)>,
     pub(crate) needs: Vec<Feature>,
     pub(crate) lifecycle: bool,
+    pub(crate) allowed_only: bool,
     pub(crate) deadline: Duration,
 }
 
@@ -35,6 +36,7 @@ impl Interests {
             calls: Vec::new(),
             needs: Vec::new(),
             lifecycle: false,
+            allowed_only: false,
             deadline: Duration::from_secs(60),
         }
     }
@@ -58,6 +60,12 @@ impl Interests {
     pub fn when(mut self, call: Syscall, tests: impl IntoIterator<Item = Test>) -> Self {
         self.calls.push((call, tests.into_iter().collect()));
         self.needs(Feature::Listener)
+    }
+
+    /// Leaves out the calls that the syscall policy denies. A handler that answers in the kernel's
+    /// place, and does not mean to override the policy, needs this.
+    pub fn allowed_only(self) -> Self {
+        Self { allowed_only: true, ..self }
     }
 
     /// [`Event`](crate::Event)s, the process table and per-process state, all kept by the tracker.

@@ -11,7 +11,7 @@ mod waiting;
 use std::time::Duration;
 
 pub(crate) use answer::Failure;
-pub use answer::{Answer, Error, Outcome, Result, Verdict};
+pub use answer::{Answer, Emulation, Error, Outcome, Result, Verdict};
 pub use call::Call;
 pub(crate) use call::Source;
 pub use erased::AnyHandler;
@@ -103,6 +103,8 @@ pub enum Event<'a> {
     Executed {
         /// The process.
         process: &'a Process,
+        /// Its sandbox, to end if the program must not run.
+        sandbox: &'a Control,
     },
     /// A process has ended. Its state is dropped next.
     #[non_exhaustive]

@@ -8,6 +8,7 @@ use std::ffi::{CString, OsStr, OsString};
 use std::fmt;
 use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
 use std::process::ExitStatus;
 use std::sync::Arc;
 use std::time::Duration;
@@ -92,6 +93,7 @@ pub struct Launch {
     host: Option<Host>,
     best_effort: bool,
     on_stop: Option<OnStop>,
+    is_refused: Box<dyn Fn(&Path) -> bool + Send>,
 }
 
 impl Launch {
@@ -112,7 +114,13 @@ impl Launch {
             host: None,
             best_effort: false,
             on_stop: None,
+            is_refused: Box::new(|_| false),
         }
+    }
+
+    /// Treats the files that `is_refused` picks as not executable. Handlers do not see the first exec.
+    pub fn refuse_programs(self, is_refused: impl Fn(&Path) -> bool + Send + 'static) -> Self {
+        Self { is_refused: Box::new(is_refused), ..self }
     }
 
     /// Sets the whole environment.
@@ -249,11 +257,15 @@ impl Launch {
         let assignment = |(name, value): &(OsString, OsString)| {
             c_string(&[name.as_os_str(), value].join(OsStr::new("=")))
         };
+        // Executing a folder fails as a refused file would.
+        let unless_refused = |path: &OsString| {
+            c_string(if (self.is_refused)(path.as_ref()) { "/".as_ref() } else { path })
+        };
         let [stdin, stdout, stderr] = self.stdio.map(|fd| fd.map(above_stdio).transpose());
         let plan = Plan {
             candidates: candidates(&program, &self.env)
                 .iter()
-                .map(|path| c_string(path))
+                .map(unless_refused)
                 .collect::<Result<_, _>>()?,
             argv: self.command.iter().map(|arg| c_string(arg)).collect::<Result<_, _>>()?,
             envp: self.env.iter().map(assignment).collect::<Result<_, _>>()?,

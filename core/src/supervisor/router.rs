@@ -27,6 +27,7 @@ pub(crate) struct Slots(Vec<Option<Box<dyn Slot>>>);
 pub(crate) struct Waiting {
     pub(super) handler: usize,
     pub(super) slot: Box<dyn Slot>,
+    pub(super) is_emulation: bool,
 }
 
 impl Router {
@@ -57,9 +58,12 @@ impl Router {
 
     fn next_handler(&self, call: &RawCall, from: usize) -> Option<usize> {
         let routes = self.routes.get(call.number as usize)?;
+        let wants = |index: usize| {
+            !self.handlers[index].interests.allowed_only || self.ruling(call) == Ruling::Allow
+        };
         routes
             .iter()
-            .find(|(index, tests)| *index >= from && all_hold(tests, &call.args))
+            .find(|(index, tests)| *index >= from && all_hold(tests, &call.args) && wants(*index))
             .map(|(index, _)| *index)
     }
 
@@ -73,19 +77,25 @@ impl Router {
         slots.0.resize_with(self.handlers.len(), || None);
         while let Some(handler) = self.next_handler(call.raw(), from) {
             let mut slot = slots.0[handler].take().unwrap_or_else(|| self.handlers[handler].slot());
-            call.hand_to(handler);
-            slot.start(call.share());
-            // No waker is needed: tokio polls a waiting future again as soon as it has it.
-            let Poll::Ready(result) = slot.poll(&mut Context::from_waker(Waker::noop())) else {
-                return Err(Waiting { handler, slot });
+            let Poll::Ready(result) = begin(call, handler, &mut *slot) else {
+                return Err(Waiting { handler, slot, is_emulation: false });
             };
             slots.0[handler] = Some(slot);
-            if let Break(verdict) = self.settle(call, handler, result) {
+            if let Break(verdict) = self.settle(call, handler, false, result) {
                 return Ok(verdict);
             }
             from = handler + 1;
         }
-        Ok(self.finish(call, None, Ok(self.apply_policy(call))))
+        match (self.apply_policy(call), call.take_deferred()) {
+            (Answer::Pass, Some((handler, emulation))) => {
+                let mut slot = emulation.slot();
+                match begin(call, handler, &mut *slot) {
+                    Poll::Ready(result) => Ok(self.finish(call, Some(handler), result)),
+                    Poll::Pending => Err(Waiting { handler, slot, is_emulation: true }),
+                }
+            }
+            (answer, _) => Ok(self.finish(call, None, Ok(answer))),
+        }
     }
 
     /// Acts on one handler's result, and continues if that was a pass.
@@ -93,9 +103,15 @@ impl Router {
         &self,
         call: &Call,
         handler: usize,
+        is_emulation: bool,
         result: Result<Answer>,
     ) -> ControlFlow<Verdict> {
         let result = match result {
+            result if is_emulation => result,
+            Ok(Answer::Emulate(emulation)) => {
+                call.defer(handler, emulation);
+                return Continue(());
+            }
             Ok(Answer::Pass) if call.has_looked() => Err(Error::failure(
                 "it passed after a look at guest memory, which takes Answer::PassDespiteRace",
             )),
@@ -138,6 +154,13 @@ impl Router {
                     }
                 }
             }
+            Ok(Answer::Emulate(_)) => {
+                return self.finish(
+                    call,
+                    handler,
+                    Err(Error::failure("an emulation answered with another")),
+                );
+            }
             Ok(Answer::Kill) => {
                 let who = decided_by
                     .map_or("the syscall policy".into(), |name| format!("the `{name}` handler"));
@@ -169,8 +192,16 @@ impl Router {
             self.handlers[index].answered(call, &outcome);
             from = index + 1;
         }
+        call.release();
         verdict
     }
+}
+
+fn begin(call: &Call, handler: usize, slot: &mut dyn Slot) -> Poll<Result<Answer>> {
+    call.hand_to(handler);
+    slot.start(call.share());
+    // No waker is needed: tokio polls a waiting future again as soon as it has it.
+    slot.poll(&mut Context::from_waker(Waker::noop()))
 }
 
 /// Gives the guest `verdict`, and returns what really became of the call.

@@ -43,7 +43,9 @@ impl Pending {
                 error = until_hopeless(call, deadline) => Err(error),
             };
             waiting.slot.cancel();
-            if let Break(verdict) = router.settle(call, waiting.handler, result) {
+            if let Break(verdict) =
+                router.settle(call, waiting.handler, waiting.is_emulation, result)
+            {
                 break verdict;
             }
             match router.advance(call, &mut Slots::default(), waiting.handler + 1) {
@@ -64,6 +66,7 @@ impl Drop for Pending {
             let _ = self.router.settle(
                 &self.call,
                 self.waiting.handler,
+                true,
                 Err(Error(Failure::Abandoned)),
             );
         }

@@ -266,8 +266,10 @@ impl Tracker {
             }
         }
         self.has_executed = true;
-        self.control
-            .announce(&self.router.handlers, &Event::Executed { process: thread.process() });
+        self.control.announce(
+            &self.router.handlers,
+            &Event::Executed { process: thread.process(), sandbox: &self.control },
+        );
     }
 }
 

@@ -158,6 +158,7 @@ impl Handler for Memory {
                 [Arg::long(1).at_least(large), Arg::int(0).is(libc::IPC_PRIVATE)],
             )
             .calls([Syscall::memfd_create, Syscall::sysinfo])
+            .allowed_only()
             .lifecycle()
     }
 

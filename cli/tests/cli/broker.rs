@@ -1,0 +1,139 @@
+//! Calls that the supervisor makes for the guest must not differ from the kernel's.
+
+use crate::world::{PYTHON, World, python};
+
+fn brokered(world: &World) -> [&str; 4] {
+    ["-w", &world.work, "--deny", "/nonexistent"]
+}
+
+/// Runs `code` in two fresh worlds, and checks that it prints the same.
+#[track_caller]
+fn same_as_outside(code: &str) {
+    let (native, confined) = (World::new(), World::new());
+    let wanted = native.host(&python(code));
+    assert!(!wanted.ok().out.is_empty());
+    confined.py(&brokered(&confined), code).prints(&wanted.out);
+}
+
+#[test]
+fn random_path_calls_match_the_kernel() {
+    let seeds = std::env::var("SBX_SEEDS").unwrap_or("25".into());
+    let command = [PYTHON, "-c", include_str!("differential.py"), "0", &seeds];
+    let (native, confined) = (World::new(), World::new());
+    let (wanted, got) = (native.host(&command), confined.run(&brokered(&confined), &command));
+    let mut seed = "";
+    for (number, (wanted, got)) in wanted.ok().out.lines().zip(got.out.lines()).enumerate() {
+        seed = if wanted.starts_with("seed") { wanted } else { seed };
+        assert_eq!(got, wanted, "{seed}, line {number}");
+    }
+    assert_eq!(got.ok().out.len(), wanted.out.len());
+    assert!(
+        ["renameat2 0", "linkat 0", "ELOOP", "EXDEV"]
+            .iter()
+            .all(|result| wanted.out.contains(result))
+    );
+}
+
+#[test]
+fn a_signal_interrupts_a_blocked_open_or_restarts_it() {
+    same_as_outside(
+        "
+        os.mkfifo('f'); signal.signal(signal.SIGALRM, lambda *_: None)
+        for interrupts in (True, False):
+            signal.siginterrupt(signal.SIGALRM, interrupts); signal.setitimer(signal.ITIMER_REAL, 0.1)
+            if not interrupts: threading.Timer(0.4, os.open, ['f', os.O_WRONLY]).start()
+            attempt(lambda: syscall(2, b'f', os.O_RDONLY))",
+    );
+}
+
+#[test]
+fn a_killed_opener_is_no_longer_a_reader() {
+    same_as_outside(
+        "
+        os.mkfifo('f'); child = os.fork()
+        if child == 0: os.open('f', os.O_RDONLY)
+        time.sleep(0.2); os.kill(child, signal.SIGTERM); print(os.wait()[1]); time.sleep(0.3)
+        attempt(lambda: os.open('f', os.O_WRONLY | os.O_NONBLOCK))",
+    );
+}
+
+#[test]
+fn a_storm_of_signals_never_fails_an_open() {
+    same_as_outside(
+        "
+        open('f', 'w'); signal.signal(signal.SIGALRM, lambda *_: None); signal.setitimer(signal.ITIMER_REAL, 1e-3, 1e-3)
+        for _ in range(5000): os.close(syscall(2, b'f', os.O_RDWR))
+        signal.setitimer(signal.ITIMER_REAL, 0); print('done')",
+    );
+}
+
+#[test]
+fn limits_and_bad_pointers_fail_as_outside() {
+    same_as_outside(
+        "
+        import resource
+        open('f', 'w'); attempt(lambda: syscall(2, 8, 0)); attempt(lambda: os.open('a/' * 2048, 0))
+        resource.setrlimit(resource.RLIMIT_FSIZE, (10, 10)); attempt(lambda: os.truncate('f', 11))
+        resource.setrlimit(resource.RLIMIT_NOFILE, (3, 3)); attempt(lambda: os.open('f', 0))",
+    );
+}
+
+#[test]
+fn a_tree_deeper_than_path_max_works() {
+    same_as_outside(
+        "
+        for _ in range(30): os.mkdir('d' * 200); os.chdir('d' * 200)
+        open('f', 'w').write('deep'); os.chmod('f', 0o600); print(open('f').read())",
+    );
+}
+
+#[test]
+fn a_thread_with_its_own_folder_is_followed() {
+    same_as_outside(
+        "
+        os.mkdir('d'); open('d/f', 'w').write('inner')
+        def work(): syscall(272, 0x200); os.chdir('d'); print(open('f').read(), open('/proc/thread-self/cwd/f').read())
+        thread = threading.Thread(target=work); thread.start(); thread.join(); attempt(lambda: open('f'))",
+    );
+}
+
+#[test]
+fn the_broker_has_no_more_rights_than_the_guest() {
+    let world = World::new();
+    world.write("../outside/secret", "s");
+    let code = "
+        attempt(lambda: open('../outside/secret')); attempt(lambda: os.mkdir('../outside/new'))
+        attempt(lambda: open('/proc/self/status')); attempt(lambda: os.open(f'/proc/{os.getppid()}/cwd', 0))";
+    world.contrast(&brokered(&world), code, "EACCES EACCES EACCES EACCES", "ok ok ok ok");
+}
+
+#[test]
+fn a_forbidden_call_is_not_made_for_the_guest() {
+    let world = World::new();
+    let flags =
+        [&brokered(&world)[..], &["--deny-syscall", "mkdir,memfd_create", "-m", "1G"]].concat();
+    world.contrast(
+        &flags,
+        "attempt(lambda: os.mkdir('d')); attempt(lambda: os.memfd_create('m'))",
+        "EPERM EPERM",
+        "ok ok",
+    );
+}
+
+#[test]
+fn the_supervisor_keeps_nothing_of_an_open() {
+    let world = World::new();
+    let code = "
+        for _ in range(2):
+            for _ in range(2000): os.close(os.open('f', os.O_CREAT))
+            print('ready', flush=True); input()";
+    let mut run = world.start(&world.confined(&brokered(&world), &python(code)));
+    let descriptors = format!("/proc/{}/fd", run.child.id());
+    let counts = [(); 2].map(|()| {
+        assert_eq!(run.line(), "ready");
+        let count = std::fs::read_dir(&descriptors).unwrap().count();
+        run.say("");
+        count
+    });
+    assert!(counts[0].abs_diff(counts[1]) < 8, "{counts:?}");
+}

@@ -1,0 +1,279 @@
+//! Following a path as the guest's own call would: see path_resolution(7) and openat2(2).
+//!
+//! The kernel cannot be left to follow symbolic links here, because /proc/self would mean the
+//! supervisor. It gets the stretches between them.
+
+use std::ffi::OsStr;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd, RawFd};
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::fs::MetadataExt;
+use std::path::PathBuf;
+
+use nix::fcntl::{AT_FDCWD, OFlag, ResolveFlag, readlinkat};
+use nix::sys::stat::fstat;
+use nix::sys::statfs::PROC_SUPER_MAGIC;
+use sbx_core::{Call, Errno};
+
+use crate::ForGuest;
+use crate::pinned::{Pinned, path_of, pin};
+use crate::target::{Entry, Last, Target};
+
+const MAX_LINKS: usize = 40;
+const PROC_ROOT_INODE: u64 = 1;
+
+fn in_guest(call: &Call, name: &str) -> Result<OwnedFd, Errno> {
+    pin(
+        AT_FDCWD,
+        format!("/proc/{}/{name}", call.thread().id()).as_bytes(),
+        OFlag::empty(),
+        ResolveFlag::empty(),
+    )
+}
+
+/// What the guest's descriptor `fd` is open on, or its current folder.
+pub(crate) fn guest_file(call: &Call, fd: RawFd) -> Result<OwnedFd, Errno> {
+    if fd == libc::AT_FDCWD {
+        return in_guest(call, "cwd");
+    }
+    in_guest(call, &format!("fd/{fd}"))
+        .map_err(|errno| if errno == Errno::ENOENT { Errno::EBADF } else { errno })
+}
+
+fn identity(fd: impl AsFd) -> Result<(u64, u64), Errno> {
+    fstat(fd).for_guest().map(|status| (status.st_dev, status.st_ino))
+}
+
+/// Whether the `fs.protected_*` setting `name` is at `level` or above, and bars the guest from a file of
+/// `owner`'s in `folder`. These guard shared sticky folders such as /tmp.
+pub(crate) fn is_protected(name: &str, folder: BorrowedFd<'_>, owner: u32) -> bool {
+    let level = || {
+        std::fs::read_to_string(format!("/proc/sys/fs/protected_{name}"))
+            .ok()?
+            .trim()
+            .parse::<u8>()
+            .ok()
+    };
+    owner != nix::unistd::geteuid().as_raw()
+        && fstat(folder).is_ok_and(|folder| {
+            let needed = if folder.st_mode & 0o002 != 0 { 1 } else { 2 };
+            folder.st_mode & libc::S_ISVTX != 0
+                && folder.st_mode & 0o022 != 0
+                && folder.st_uid != owner
+                && level().unwrap_or(1) >= needed
+        })
+}
+
+pub(crate) struct Walk<'a> {
+    call: &'a Call,
+    flags: ResolveFlag,
+    root: Option<OwnedFd>,
+    /// Under `RESOLVE_BENEATH` or `RESOLVE_IN_ROOT`, the folders above the current one.
+    above: Vec<(u64, u64)>,
+    links: Vec<PathBuf>,
+}
+
+/// Where a symbolic link leads.
+enum Lead {
+    Text(Vec<u8>),
+    /// The links in /proc/PID lead straight to a file, whatever their text.
+    Jump(Pinned),
+}
+
+impl<'a> Walk<'a> {
+    pub(crate) fn new(call: &'a Call, resolve: u64) -> Self {
+        Self {
+            call,
+            flags: ResolveFlag::from_bits_retain(resolve),
+            root: None,
+            above: Vec::new(),
+            links: Vec::new(),
+        }
+    }
+
+    fn is_scoped(&self) -> bool {
+        self.flags.intersects(ResolveFlag::RESOLVE_BENEATH | ResolveFlag::RESOLVE_IN_ROOT)
+    }
+
+    fn pin(&self, folder: &OwnedFd, name: &[u8], flags: OFlag) -> Result<OwnedFd, Errno> {
+        pin(
+            folder,
+            name,
+            flags,
+            ResolveFlag::RESOLVE_NO_SYMLINKS | (self.flags & ResolveFlag::RESOLVE_NO_XDEV),
+        )
+    }
+
+    /// A new descriptor of the root, for an absolute path.
+    fn enter_root(&mut self) -> Result<OwnedFd, Errno> {
+        if self.flags.contains(ResolveFlag::RESOLVE_BENEATH) {
+            return Err(Errno::EXDEV);
+        }
+        self.above.clear();
+        self.root
+            .as_ref()
+            .map_or_else(|| in_guest(self.call, "root"), |root| root.try_clone().for_guest())
+    }
+
+    pub(crate) fn run(mut self, dirfd: RawFd, path: &[u8], last: Last) -> Result<Target, Errno> {
+        if path.is_empty() {
+            return Err(Errno::ENOENT);
+        }
+        if self.flags.contains(ResolveFlag::RESOLVE_IN_ROOT) {
+            self.root = Some(guest_file(self.call, dirfd)?);
+        }
+        let mut folder =
+            if path[0] == b'/' { self.enter_root()? } else { guest_file(self.call, dirfd)? };
+        let mut rest = self.skip_ahead(&mut folder, path).to_vec();
+        loop {
+            let start = rest.iter().position(|byte| *byte != b'/').unwrap_or(rest.len());
+            let end = rest[start..]
+                .iter()
+                .position(|byte| *byte == b'/')
+                .map_or(rest.len(), |length| start + length);
+            let (name, after) = (&rest[start..end], &rest[end..]);
+            let is_last = after.iter().all(|byte| *byte == b'/');
+            let needs_folder = !after.is_empty();
+
+            let found = self.look_up(&folder, name);
+            let file = match found {
+                // For an entry, the call itself will say what is wrong with the name.
+                Err(errno) if is_last && (errno == Errno::ENOENT || last == Last::Entry) => None,
+                found => Some(found?),
+            };
+            let follows =
+                !is_last || last == Last::Follow || (last == Last::NoFollow && needs_folder);
+            let (file, has_jumped) = match file {
+                Some(link) if follows && link.metadata.is_symlink() => {
+                    match self.follow(&folder, name, &link)? {
+                        Lead::Jump(file) => (Some(file), true),
+                        Lead::Text(text) => {
+                            if text.starts_with(b"/") {
+                                let root = self.enter_root()?;
+                                if self.flags.contains(ResolveFlag::RESOLVE_NO_XDEV)
+                                    && identity(&root)?.0 != identity(&folder)?.0
+                                {
+                                    return Err(Errno::EXDEV);
+                                }
+                                folder = root;
+                            }
+                            rest = self.skip_ahead(&mut folder, &[&text, after].concat()).to_vec();
+                            continue;
+                        }
+                    }
+                }
+                file => (file, false),
+            };
+            if is_last {
+                let name =
+                    [name, if needs_folder || name.is_empty() { b"/" } else { b"" }].concat();
+                let is_file = file.as_ref().is_some_and(|file| !file.metadata.is_dir());
+                if has_jumped && needs_folder && is_file {
+                    return Err(Errno::ENOTDIR);
+                }
+                let entry = (!has_jumped).then_some(Entry { folder, name });
+                return Ok(Target { entry, file, links: self.links, flags: None });
+            }
+            let next = file.filter(|file| file.metadata.is_dir()).ok_or(Errno::ENOTDIR)?;
+            if self.is_scoped() && name != b"." && name != b".." {
+                self.above.push(identity(&folder)?);
+            }
+            folder = next.into();
+            rest.drain(..end);
+        }
+    }
+
+    /// Crosses all but the last name of `path` in one call, where that meets no link and no `..`.
+    /// Returns what is left to walk.
+    fn skip_ahead<'p>(&self, folder: &mut OwnedFd, path: &'p [u8]) -> &'p [u8] {
+        let is_name = |byte: &u8| *byte != b'/';
+        let (Some(start), Some(end)) =
+            (path.iter().position(is_name), path.iter().rposition(is_name))
+        else {
+            return path;
+        };
+        let Some(split) =
+            path[start..end].iter().rposition(|byte| *byte == b'/').map(|at| start + at)
+        else {
+            return path;
+        };
+        let stretch = &path[start..split];
+        if self.is_scoped() || stretch.split(|byte| *byte == b'/').any(|name| name == b"..") {
+            return path;
+        }
+        // After a failure, the walk name by name finds the link or the exact error.
+        self.pin(folder, stretch, OFlag::O_DIRECTORY).map_or(path, |reached| {
+            *folder = reached;
+            &path[split..]
+        })
+    }
+
+    fn look_up(&mut self, folder: &OwnedFd, name: &[u8]) -> Result<Pinned, Errno> {
+        if name.is_empty() {
+            return Pinned::new(folder.try_clone().for_guest()?);
+        }
+        if name != b".." {
+            return Pinned::new(self.pin(folder, name, OFlag::O_NOFOLLOW)?);
+        }
+        let own = Pinned::new(self.pin(folder, b".", OFlag::empty())?)?;
+        if !self.is_scoped() {
+            let is_root = own.id() == identity(in_guest(self.call, "root")?)?;
+            return if is_root {
+                Ok(own)
+            } else {
+                Pinned::new(self.pin(folder, name, OFlag::empty())?)
+            };
+        }
+        match self.above.pop() {
+            None if self.flags.contains(ResolveFlag::RESOLVE_BENEATH) => Err(Errno::EXDEV),
+            None => Ok(own),
+            // If a folder was moved meanwhile, `..` could lead out of the scope.
+            Some(came_from) => {
+                let parent = Pinned::new(self.pin(folder, name, OFlag::empty())?)?;
+                if parent.id() == came_from { Ok(parent) } else { Err(Errno::EAGAIN) }
+            }
+        }
+    }
+
+    fn follow(&mut self, folder: &OwnedFd, name: &[u8], link: &Pinned) -> Result<Lead, Errno> {
+        if self.links.len() == MAX_LINKS || self.flags.contains(ResolveFlag::RESOLVE_NO_SYMLINKS) {
+            return Err(Errno::ELOOP);
+        }
+        if is_protected("symlinks", folder.as_fd(), link.metadata.uid()) {
+            return Err(Errno::EACCES);
+        }
+        let place = path_of(folder.as_fd())?;
+        self.links.push(place.join(OsStr::from_bytes(name)));
+        let text = || readlinkat(link, "").for_guest().map(|text| Lead::Text(text.into_vec()));
+        if !link.is_on(PROC_SUPER_MAGIC)? {
+            return text();
+        }
+        let (pid, tid) = (self.call.process().id(), self.call.thread().id());
+        if identity(folder)?.1 == PROC_ROOT_INODE {
+            return match name {
+                b"self" => Ok(Lead::Text(pid.to_string().into())),
+                b"thread-self" => Ok(Lead::Text(format!("{pid}/task/{tid}").into())),
+                _ => text(),
+            };
+        }
+        // The kernel would let us follow our own links, which the guest must not.
+        let owner = place
+            .strip_prefix("/proc")
+            .ok()
+            .and_then(|rest| rest.iter().next()?.to_str()?.parse().ok());
+        if !owner.is_some_and(|owner| owner == pid || self.call.sandbox().contains(owner)) {
+            return Err(Errno::EACCES);
+        }
+        if self.flags.contains(ResolveFlag::RESOLVE_NO_MAGICLINKS) {
+            return Err(Errno::ELOOP);
+        }
+        if self.is_scoped() {
+            return Err(Errno::EXDEV);
+        }
+        Ok(Lead::Jump(Pinned::new(pin(
+            folder,
+            name,
+            OFlag::empty(),
+            self.flags & ResolveFlag::RESOLVE_NO_XDEV,
+        )?)?))
+    }
+}

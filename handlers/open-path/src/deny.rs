@@ -1,0 +1,280 @@
+//! Judging requests against the denied paths.
+
+use std::collections::HashSet;
+use std::fs::Metadata;
+use std::os::fd::AsRawFd;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, OnceLock};
+
+use sbx_core::text::show;
+use sbx_core::{Call, Errno, Error, Process, Result};
+use sbx_handler_broker::{Operation, Request, Target};
+
+use crate::pattern::{Pattern, PatternError, Relation};
+use crate::refusal;
+
+const MAX_PATTERNS: usize = 4096;
+/// The most entries that one search of a tree looks at.
+const MAX_ENTRIES: usize = 1_000_000;
+
+type FileId = (u64, u64);
+
+/// The paths and globs that a guest may not use.
+#[derive(Debug, Default)]
+pub struct Denied {
+    patterns: Vec<Pattern>,
+    granted: Vec<PathBuf>,
+    /// The denied files that have other names too. `None` if there were too many files to search.
+    linked: OnceLock<Option<HashSet<FileId>>>,
+    pub(crate) turn: tokio::sync::Mutex<()>,
+}
+
+impl Denied {
+    /// Denies `patterns`, and all beneath what they match. A search for hard links to denied files stays
+    /// within `granted`, where a pattern is wider than that.
+    pub fn new(patterns: &[PathBuf], granted: Vec<PathBuf>) -> Result<Self, PatternError> {
+        if let Some(extra) = patterns.get(MAX_PATTERNS) {
+            return Err(PatternError {
+                pattern: extra.clone(),
+                problem: format!("there are more than {MAX_PATTERNS} patterns"),
+            });
+        }
+        let patterns = patterns
+            .iter()
+            .map(|text| Pattern::parse(text))
+            .collect::<Result<Vec<_>, _>>()?
+            .concat();
+        Ok(Self { patterns, granted, ..Self::default() })
+    }
+
+    /// Whether nothing is denied.
+    pub fn is_empty(&self) -> bool {
+        self.patterns.is_empty()
+    }
+
+    /// Whether `path`, which is absolute and free of links, is denied.
+    pub fn matches(&self, path: &Path) -> bool {
+        self.relation(path) == Relation::Within
+    }
+
+    fn relation(&self, path: &Path) -> Relation {
+        self.patterns.iter().map(|pattern| pattern.relation(path)).max().unwrap_or(Relation::Apart)
+    }
+
+    /// Does the slow part of [`judge`](Self::judge) on another thread, the one time that it is needed.
+    pub(crate) async fn prepare(self: &Arc<Self>, request: &Request) -> Result<()> {
+        let mut files = [Some(request.target()), request.destination()]
+            .into_iter()
+            .flatten()
+            .filter_map(Target::metadata);
+        if self.linked.get().is_none() && files.any(has_other_names) {
+            let this = self.clone();
+            tokio::task::spawn_blocking(move || this.linked().is_some())
+                .await
+                .map_err(Error::failure)?;
+        }
+        Ok(())
+    }
+
+    /// Refuses `target` if it is denied, by its path, by a link on the way, or as a hard link. Otherwise
+    /// returns its path.
+    pub fn judge_target(&self, call: &Call, target: &Target) -> Result<PathBuf> {
+        let path = target.path()?;
+        if let Some(denied) =
+            [&path].into_iter().chain(target.links()).find(|path| self.matches(path))
+        {
+            return Err(refusal(call, denied));
+        }
+        if target.metadata().is_some_and(|file| self.is_alias(file)) {
+            Err(refusal(call, &path))
+        } else {
+            Ok(path)
+        }
+    }
+
+    pub(crate) fn judge(&self, call: &Call, request: &Request) -> Result<()> {
+        let (target, operation) = (request.target(), request.operation());
+        let from = self.judge_target(call, target)?;
+        if operation == Operation::Symlink && self.is_on_the_way(&from) {
+            return Err(refusal(call, &from));
+        }
+        let Some(destination) = request.destination() else { return Ok(()) };
+        let to = self.judge_target(call, destination)?;
+        match operation {
+            Operation::Link
+                if target.metadata().is_some_and(Metadata::is_symlink)
+                    && self.is_on_the_way(&to) =>
+            {
+                Err(refusal(call, &to))
+            }
+            Operation::Link => Ok(()),
+            Operation::Exchange => self.judge_move(call, target, &from, &to).and(self.judge_move(
+                call,
+                destination,
+                &to,
+                &from,
+            )),
+            _ => self.judge_move(call, target, &from, &to),
+        }
+    }
+
+    /// Whether `path` is a folder that a denied path leads through. A link there would divert it.
+    fn is_on_the_way(&self, path: &Path) -> bool {
+        self.patterns.iter().any(|pattern| pattern.head().starts_with(path))
+    }
+
+    /// Refuses a move that takes anything out of a denied place, or into one.
+    fn judge_move(&self, call: &Call, moved: &Target, from: &Path, to: &Path) -> Result<()> {
+        let Some((folder, name)) = moved.entry() else { return Ok(()) };
+        // By name, as the rename will go, and not by the file that was pinned.
+        let top = Path::new(&format!("/proc/thread-self/fd/{}", folder.as_raw_fd()))
+            .join(name)
+            .components()
+            .collect::<PathBuf>();
+        let mut verdict = Ok(());
+        let complete = search(&top, |inner, is_link| {
+            let [old, new] = [from, to].map(|place| place.join(inner));
+            let [was, will_be] = [&old, &new].map(|path| self.relation(path));
+            if was == Relation::Within
+                || will_be == Relation::Within
+                || is_link && self.is_on_the_way(&new)
+            {
+                verdict = Err(refusal(call, if was == Relation::Within { &old } else { &new }));
+            }
+            verdict.is_ok() && was.max(will_be) == Relation::Above
+        });
+        // To `mv` this error means: copy instead. Each file is then judged by itself.
+        verdict.and_then(|()| {
+            if complete == Search::Complete {
+                Ok(())
+            } else {
+                Err(call.deny(Errno::EXDEV, from.as_os_str().as_bytes()))
+            }
+        })
+    }
+
+    fn is_alias(&self, file: &Metadata) -> bool {
+        has_other_names(file)
+            && self.linked().is_none_or(|linked| linked.contains(&(file.dev(), file.ino())))
+    }
+
+    /// The guest cannot link a denied file, so one search serves the whole run.
+    fn linked(&self) -> Option<&HashSet<FileId>> {
+        let find = || {
+            let mut tops = Vec::new();
+            for pattern in &self.patterns {
+                let head = pattern.head();
+                if pattern.relation(&head) == Relation::Within
+                    || self.granted.iter().any(|root| head.starts_with(root))
+                {
+                    tops.push(head);
+                } else {
+                    tops.extend(
+                        self.granted.iter().filter(|root| root.starts_with(&head)).cloned(),
+                    );
+                }
+            }
+            tops.sort();
+            tops.dedup_by(|inner, outer| inner.starts_with(outer));
+            let mut linked = HashSet::new();
+            for top in tops {
+                let searched = search(&top, |inner, _| {
+                    let path = top.join(inner).components().collect::<PathBuf>();
+                    let relation = self.relation(&path);
+                    let file = (relation == Relation::Within)
+                        .then(|| path.symlink_metadata().ok())
+                        .flatten();
+                    linked
+                        .extend(file.filter(has_other_names).map(|file| (file.dev(), file.ino())));
+                    // These have no hard links, and are large.
+                    relation != Relation::Apart
+                        && !path.starts_with("/proc")
+                        && !path.starts_with("/sys")
+                });
+                if searched == Search::TooLarge {
+                    return None;
+                }
+            }
+            Some(linked)
+        };
+        self.linked.get_or_init(find).as_ref()
+    }
+
+    /// Checks the files that `process` has just loaded: its program and that one's interpreter.
+    pub(crate) fn judge_image(&self, process: &Process) -> Result<(), String> {
+        let unreadable =
+            |_| "a program that cannot be read was executed, and it may be a denied one".to_owned();
+        let mut seen = HashSet::new();
+        let mappings = match std::fs::read_dir(format!("/proc/{}/map_files", process.id())) {
+            // It has been killed meanwhile.
+            Err(error) if error.kind() == std::io::ErrorKind::NotFound => return Ok(()),
+            mappings => mappings.map_err(unreadable)?,
+        };
+        for mapping in mappings.flatten() {
+            let path = match mapping.path().read_link() {
+                Err(error) if error.kind() == std::io::ErrorKind::NotFound => continue,
+                path => path.map_err(unreadable)?,
+            };
+            let unmarked = path
+                .as_os_str()
+                .as_bytes()
+                .strip_suffix(b" (deleted)")
+                .map(std::ffi::OsStr::from_bytes);
+            let is_alias = || {
+                let in_guest = Path::new(&format!("/proc/{}/root", process.id()))
+                    .join(path.strip_prefix("/").unwrap_or(&path));
+                in_guest.metadata().is_ok_and(|file| self.is_alias(&file))
+            };
+            if seen.insert(path.clone())
+                && (self.matches(&path)
+                    || unmarked.is_some_and(|path| self.matches(path.as_ref()))
+                    || is_alias())
+            {
+                return Err(format!("{} is denied, and was about to run", show(path)));
+            }
+        }
+        Ok(())
+    }
+}
+
+fn has_other_names(file: &Metadata) -> bool {
+    !file.is_dir() && file.nlink() > 1
+}
+
+#[derive(PartialEq, Eq)]
+enum Search {
+    Complete,
+    /// Some folder could not be listed.
+    Partial,
+    TooLarge,
+}
+
+/// Shows `visit` each path under `top`, relative to it and starting with the empty one, and whether it is
+/// a symbolic link. It goes into a folder if `visit` returns true.
+fn search(top: &Path, mut visit: impl FnMut(&Path, bool) -> bool) -> Search {
+    let Ok(file) = top.symlink_metadata() else { return Search::Complete };
+    let (mut folders, mut seen, mut result) = (Vec::new(), 0, Search::Complete);
+    if visit("".as_ref(), file.is_symlink()) && file.is_dir() {
+        folders.push(PathBuf::new());
+    }
+    while let Some(folder) = folders.pop() {
+        let Ok(entries) = top.join(&folder).read_dir() else {
+            result = Search::Partial;
+            continue;
+        };
+        for entry in entries {
+            seen += 1;
+            match entry.and_then(|entry| Ok((folder.join(entry.file_name()), entry.file_type()?))) {
+                _ if seen > MAX_ENTRIES => return Search::TooLarge,
+                Ok((inner, kind)) if visit(&inner, kind.is_symlink()) && kind.is_dir() => {
+                    folders.push(inner)
+                }
+                Ok(_) => {}
+                Err(_) => result = Search::Partial,
+            }
+        }
+    }
+    result
+}

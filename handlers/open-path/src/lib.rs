@@ -1,0 +1,304 @@
+//! What Landlock cannot do for files: holes in a grant, guarded metadata, a view of `/proc`, private
+//! shared memory, new terminals, and virtual files.
+//!
+//! How much is intercepted follows from what is configured. With nothing denied, Landlock backs up every
+//! decision on an open, so the kernel runs all those that this handler has no business with. With
+//! something denied, the supervisor makes every call that names a file.
+#![forbid(unsafe_code)]
+
+mod deny;
+mod listing;
+mod pattern;
+mod shared_memory;
+mod view;
+mod virtual_files;
+
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+pub use deny::Denied;
+pub use pattern::PatternError;
+use sbx_core::args::Open;
+use sbx_core::{
+    Answer, Arg, Call, Emulation, Ending, Errno, Error, Event, Family, Feature, Handler, Interests,
+    Reason, Result, Syscall as S,
+};
+use sbx_handler_broker::{Operation, Request, Target, attribute_interests, open_peer};
+use shared_memory::SharedMemory;
+use view::View;
+use virtual_files::VirtualFiles;
+pub use virtual_files::{Config, VirtualFile};
+
+/// Ioctls that change a file or a folder through a read-only descriptor, and whose arguments are too
+/// involved to copy: fs-verity, encryption policies, ext4's migration, and Btrfs subvolumes.
+const UNCHECKABLE_IOCTLS: [u32; 10] = [
+    0x4080_6685,
+    0x800c_6613,
+    0x6609,
+    0x5000_9401,
+    0x5000_940e,
+    0x5000_940f,
+    0x5000_9417,
+    0x5000_9418,
+    0x4008_941a,
+    0x5000_943f,
+];
+
+/// The handler. All paths given to it must be absolute and free of links.
+#[derive(Debug, Default)]
+pub struct OpenPath {
+    writable: Vec<PathBuf>,
+    denied: Option<Arc<Denied>>,
+    view: View,
+    shared_memory: Option<SharedMemory>,
+    terminals: bool,
+    files: VirtualFiles,
+}
+
+impl OpenPath {
+    /// A handler that refuses every change to metadata, and does nothing else.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Allows changes to the metadata of `path` and all beneath it.
+    pub fn writable(mut self, path: impl Into<PathBuf>) -> Self {
+        self.writable.push(path.into());
+        self
+    }
+
+    /// Refuses all use of what `denied` matches.
+    pub fn deny(self, denied: Arc<Denied>) -> Self {
+        Self { denied: Some(denied).filter(|denied| !denied.is_empty()), ..self }
+    }
+
+    /// Shows the sandbox's view of `part` of `/proc`: all of it for an empty path, and the caller's own
+    /// folder for `self`. The guest's Landlock rules must not cover `/proc`, unless something is denied.
+    pub fn proc(mut self, part: impl Into<PathBuf>, writable: bool) -> Self {
+        self.view.grant(part.into(), writable);
+        self
+    }
+
+    /// Has `/proc/meminfo` show the total and free bytes that `budget` gives.
+    pub fn meminfo(
+        mut self,
+        budget: impl Fn(&Call) -> Option<(u64, u64)> + Send + Sync + 'static,
+    ) -> Self {
+        self.view.budget = Some(Box::new(budget));
+        self
+    }
+
+    /// Keeps POSIX shared memory and semaphores in `folder`, but for the files in `shared`.
+    pub fn shared_memory(self, folder: impl Into<PathBuf>, shared: Vec<PathBuf>) -> Self {
+        Self { shared_memory: Some(SharedMemory { folder: folder.into(), shared }), ..self }
+    }
+
+    /// Lets the guest open the terminals that it makes. The handlers must be granted `/dev/pts`.
+    pub fn terminals(self) -> Self {
+        Self { terminals: true, ..self }
+    }
+
+    /// Puts `file` at `path`, in place of an earlier one. It needs no grant.
+    pub fn file(mut self, path: impl Into<PathBuf>, file: VirtualFile) -> Self {
+        self.files.insert(path.into(), file);
+        self
+    }
+
+    fn is_writable(&self, path: &Path) -> bool {
+        self.writable.iter().any(|root| path.starts_with(root))
+    }
+
+    async fn open(&self, call: &Call) -> Result<Answer> {
+        let open: Open = call.args()?;
+        let (how, spelled) = (open.how(call)?, open.path.read(call)?);
+        if let Some(answer) = self.files.open_by_spelling(call, &spelled, &how)? {
+            return Ok(answer);
+        }
+        let is_terminal = self.terminals && spelled.starts_with("/dev/pts");
+        let leave_to_kernel = self.denied.is_none();
+        if leave_to_kernel
+            && !is_terminal
+            && self.view.is_empty()
+            && !self.files.has_name_of(&spelled)
+        {
+            return Ok(Answer::PassDespiteRace);
+        }
+        let request = match Request::of(call) {
+            Err(error) if leave_to_kernel && error.errno().is_some() => {
+                return Ok(Answer::PassDespiteRace);
+            }
+            request => request?,
+        };
+        let path = request.target().path()?;
+        if let Some(answer) = self.files.open(call, &path, &how)? {
+            return Ok(answer);
+        }
+        if let Ok(part) = path.strip_prefix("/proc") {
+            self.refuse_denied(call, &request).await?;
+            return self.view.open(call, request, part, &how);
+        }
+        if path.starts_with("/dev/pts") && self.is_writable(&path) {
+            request.permit();
+        }
+        if leave_to_kernel && !is_terminal {
+            Ok(Answer::PassDespiteRace)
+        } else {
+            self.broker(call, request).await
+        }
+    }
+
+    async fn refuse_denied(&self, call: &Call, request: &Request) -> Result<()> {
+        let Some(denied) = &self.denied else { return Ok(()) };
+        denied.prepare(request).await?;
+        denied.judge(call, request)
+    }
+
+    async fn broker(&self, call: &Call, request: Arc<Request>) -> Result<Answer> {
+        let changes_names = match request.operation() {
+            Operation::Open(how) => {
+                how.flags & libc::O_CREAT != 0 && request.target().file().is_none()
+            }
+            Operation::Exec | Operation::Truncate | Operation::Touch | Operation::SetAttribute => {
+                false
+            }
+            _ => true,
+        };
+        let Some(denied) = self.denied.clone().filter(|_| changes_names) else {
+            self.refuse_denied(call, &request).await?;
+            return Ok(request.proceed());
+        };
+        denied.prepare(&request).await?;
+        // A rename changes what other paths mean. So each change is judged and made in one turn.
+        Ok(Answer::Emulate(Emulation::new(|call| async move {
+            let _turn = denied.turn.lock().await;
+            denied.judge(&call, &request)?;
+            request.perform(&call).await
+        })))
+    }
+
+    async fn other(&self, call: &Call) -> Result<Answer> {
+        let request = match call.syscall() {
+            S::unlink | S::unlinkat | S::link | S::linkat if self.denied.is_none() => {
+                return Ok(Answer::PassDespiteRace);
+            }
+            _ => Request::of(call)?,
+        };
+        if let operation @ (Operation::Touch | Operation::SetAttribute) = request.operation() {
+            let (target, path) = (request.target(), request.target().path()?);
+            if !(self.is_writable(&path)
+                || is_nameless(target, &path)
+                || operation == Operation::Touch && takes_writes(target))
+            {
+                return Err(refusal(call, &path));
+            }
+        }
+        self.broker(call, request).await
+    }
+}
+
+/// Pipes, sockets and deleted files are nobody's but their holders'.
+fn is_nameless(target: &Target, path: &Path) -> bool {
+    target.metadata().is_some_and(|file| {
+        let kind = file.file_type();
+        kind.is_file() && file.nlink() == 0
+            || path.is_relative() && (kind.is_fifo() || kind.is_socket())
+    })
+}
+
+/// A file that the guest can write anyway, such as `/dev/null` or its own output.
+fn takes_writes(target: &Target) -> bool {
+    target.is_open_for_writing()
+        || target.metadata().is_some_and(|file| file.rdev() == libc::makedev(1, 3))
+}
+
+fn refusal(call: &Call, path: &Path) -> Error {
+    call.deny(Errno::EACCES, path.as_os_str().as_bytes())
+}
+
+impl Handler for OpenPath {
+    fn interests(&self) -> Interests {
+        let ioctl = |interests: Interests, request: u32| {
+            interests.when(S::ioctl, [Arg::int(1).is(request)])
+        };
+        let mut interests = UNCHECKABLE_IOCTLS
+            .into_iter()
+            .fold(attribute_interests(Interests::new().allowed_only()), ioctl);
+        if self.terminals {
+            interests = ioctl(interests, libc::TIOCGPTPEER as u32);
+        }
+        for (call, flags) in [(S::open, Arg::int(1)), (S::openat, Arg::int(2))] {
+            let is_real = flags.has_none(libc::O_PATH);
+            if self.denied.is_some() || !self.view.is_empty() || !self.files.is_empty() {
+                interests = interests.when(call, [is_real]).call(S::openat2);
+            } else if self.shared_memory.is_some() || self.terminals {
+                // What libc uses for shared memory, semaphores and terminals.
+                let is_file = flags.has_none(libc::O_PATH | libc::O_DIRECTORY);
+                interests = interests
+                    .when(call, [flags.has_any(libc::O_RDWR | libc::O_NOFOLLOW), is_file])
+                    .when(
+                        call,
+                        [flags.has_any(libc::O_NOCTTY), flags.has_any(libc::O_WRONLY), is_file],
+                    );
+            }
+        }
+        if self.shared_memory.is_some() {
+            let from_cwd = Arg::int(0).is(libc::AT_FDCWD);
+            interests = interests
+                .calls([S::unlink, S::link])
+                .when(S::unlinkat, [from_cwd])
+                .when(S::linkat, [from_cwd]);
+        }
+        if !self.view.is_empty() {
+            interests = interests.lifecycle();
+        }
+        if self.view.is_whole() {
+            interests =
+                interests.calls([S::getdents, S::getdents64]).needs(Feature::DescriptorCopies);
+        }
+        if self.denied.is_some() {
+            use Family::{Exec, Link, Mkdir, Mknod, Remove, Rename, Symlink};
+            interests = [Exec, Link, Mkdir, Mknod, Remove, Rename, Symlink]
+                .into_iter()
+                .fold(interests, Interests::family);
+            interests =
+                interests.calls([S::creat, S::truncate, S::landlock_create_ruleset]).lifecycle();
+        }
+        self.files.add_interests(interests)
+    }
+
+    async fn call(&self, call: &Call) -> Result<Answer> {
+        if let Some(request) = self.shared_memory.as_ref().and_then(|memory| memory.redirect(call))
+        {
+            return self.broker(call, Arc::new(request?)).await;
+        }
+        match call.syscall() {
+            S::open | S::openat | S::openat2 | S::creat => self.open(call).await,
+            S::getdents | S::getdents64 => listing::list(call),
+            S::stat
+            | S::lstat
+            | S::newfstatat
+            | S::statx
+            | S::access
+            | S::faccessat
+            | S::faccessat2 => self.files.inspect(call),
+            S::ioctl if call.arg::<u32>(1) == libc::TIOCGPTPEER as u32 => open_peer(call),
+            S::ioctl if UNCHECKABLE_IOCTLS.contains(&call.arg(1)) => {
+                Err(call.deny(Errno::EOPNOTSUPP, "a file system ioctl"))
+            }
+            // Rules that a guest gave itself would not bind the calls that are made for it.
+            S::landlock_create_ruleset => Err(Errno::EOPNOTSUPP.into()),
+            _ => self.other(call).await,
+        }
+    }
+
+    fn event(&self, event: &Event<'_>) {
+        // Exec cannot be made for the guest. What it has loaded is checked before any of that runs.
+        if let (Event::Executed { process, sandbox, .. }, Some(denied)) = (event, &self.denied)
+            && let Err(problem) = denied.judge_image(process)
+        {
+            sandbox.end(Ending::new(Reason::Syscall, problem));
+        }
+    }
+}

@@ -1,0 +1,209 @@
+//! Paths and globs, matched name by name.
+
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Component, Path, PathBuf};
+
+use globset::{GlobBuilder, GlobMatcher};
+use sbx_core::text::show;
+
+/// The states of a match are the bits of one number.
+const MAX_NAMES: usize = 127;
+
+/// A path or glob that cannot be used.
+#[derive(Debug, thiserror::Error)]
+#[error("cannot deny `{}`: {problem}", show(pattern))]
+pub struct PatternError {
+    pub(crate) pattern: PathBuf,
+    pub(crate) problem: String,
+}
+
+#[derive(Debug, Clone)]
+enum Part {
+    Name(OsString),
+    /// The text is kept too, because a file may really be called `[id].js`.
+    Glob(OsString, GlobMatcher),
+    AnyDepth,
+}
+
+/// Matches the paths that it describes, and everything beneath them.
+#[derive(Debug, Clone)]
+pub(crate) struct Pattern(Vec<Part>);
+
+/// Where a path stands to a pattern.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Relation {
+    Apart,
+    /// Something beneath it may match.
+    Above,
+    Within,
+}
+
+fn is_glob(name: &OsStr) -> bool {
+    name.as_bytes().iter().any(|byte| b"*?[{".contains(byte))
+}
+
+/// `path` without links, as far as it exists. The last name is followed only if `follow`.
+fn resolved(path: &Path, follow: bool, budget: u8) -> PathBuf {
+    if follow && let Ok(real) = path.canonicalize() {
+        return real;
+    }
+    let (Some(parent), Some(name)) = (path.parent(), path.components().next_back()) else {
+        return path.into();
+    };
+    let mut parent = resolved(parent, true, budget);
+    if name == Component::ParentDir {
+        parent.pop();
+        return parent;
+    }
+    match parent.join(name).read_link() {
+        Ok(text) if follow && budget > 0 => resolved(&parent.join(text), true, budget - 1),
+        _ => parent.join(name),
+    }
+}
+
+impl Pattern {
+    /// The patterns for `text`: two if it leads through a link, so that both ends are covered. A relative
+    /// one starts from the current folder, unless it starts with `**`.
+    pub(crate) fn parse(text: &Path) -> Result<Vec<Self>, PatternError> {
+        let error = |problem: String| PatternError { pattern: text.into(), problem };
+        // What exists as it is written is no glob, whatever characters it has.
+        let exists =
+            |names: usize| text.iter().take(names).collect::<PathBuf>().symlink_metadata().is_ok();
+        let is_wild = |name: &OsStr| name.as_bytes().contains(&b'*');
+        let first_glob = text
+            .iter()
+            .enumerate()
+            .position(|(at, name)| is_glob(name) && (is_wild(name) || !exists(at + 1)));
+        let fixed = first_glob.unwrap_or(usize::MAX);
+        let start = if text.starts_with("**") {
+            "/".into()
+        } else {
+            std::env::current_dir().unwrap_or_default()
+        };
+        let head = start.join(text.iter().take(fixed).collect::<PathBuf>());
+        if head.is_relative() {
+            return Err(error("the current folder is gone".into()));
+        }
+        let tail =
+            text.iter().skip(fixed).map(part).collect::<Result<Vec<_>, _>>().map_err(error)?;
+
+        let mut heads = vec![resolved(&head, true, 40), resolved(&head, false, 40)];
+        heads.dedup();
+        let names = |head: &PathBuf| {
+            head.iter().skip(1).map(|name| Part::Name(name.into())).collect::<Vec<_>>()
+        };
+        let patterns: Vec<_> =
+            heads.iter().map(|head| Self([names(head), tail.clone()].concat())).collect();
+        if patterns.iter().any(|pattern| pattern.0.len() > MAX_NAMES) {
+            return Err(error(format!("it is more than {MAX_NAMES} folders deep")));
+        }
+        Ok(patterns)
+    }
+
+    /// The names before the first glob.
+    pub(crate) fn head(&self) -> PathBuf {
+        let names = self.0.iter().map_while(|part| {
+            if let Part::Name(name) = part { Some(name.as_os_str()) } else { None }
+        });
+        [OsStr::new("/")].into_iter().chain(names).collect()
+    }
+
+    pub(crate) fn relation(&self, path: &Path) -> Relation {
+        let mut names = path.iter();
+        if names.next() != Some(OsStr::new("/")) {
+            return Relation::Apart;
+        }
+        // Bit N is set if the first N parts can have matched.
+        let mut states = self.skip_any_depth(1);
+        let done = 1u128 << self.0.len();
+        for name in names {
+            if states & done != 0 || states == 0 {
+                break;
+            }
+            let live = self.0.iter().enumerate().filter(|(index, _)| states >> index & 1 != 0);
+            let next = live.fold(0, |next, (index, part)| match part {
+                Part::AnyDepth => next | 1 << index,
+                Part::Name(own) | Part::Glob(own, _) if own == name => next | 2 << index,
+                Part::Glob(_, glob) if glob.is_match(name) => next | 2 << index,
+                _ => next,
+            });
+            states = self.skip_any_depth(next);
+        }
+        match states {
+            0 => Relation::Apart,
+            _ if states & done != 0 => Relation::Within,
+            _ => Relation::Above,
+        }
+    }
+
+    /// `**` also matches no folder at all.
+    fn skip_any_depth(&self, states: u128) -> u128 {
+        let any_depth =
+            self.0.iter().enumerate().filter(|(_, part)| matches!(part, Part::AnyDepth));
+        any_depth.fold(states, |states, (index, _)| states | (states >> index & 1) << (index + 1))
+    }
+}
+
+fn part(name: &OsStr) -> Result<Part, String> {
+    match name.to_str() {
+        Some("**") => Ok(Part::AnyDepth),
+        Some("..") => Err("`..` cannot come after a wildcard".into()),
+        _ if !is_glob(name) => Ok(Part::Name(name.into())),
+        None => Err("a glob must be UTF-8".into()),
+        Some(text) => {
+            match GlobBuilder::new(text).backslash_escape(true).empty_alternates(true).build() {
+                Ok(glob) => Ok(Part::Glob(name.into(), glob.compile_matcher())),
+                Err(error) => Err(error.kind().to_string()),
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use Relation::*;
+
+    use super::*;
+
+    fn relation(pattern: &str, path: impl AsRef<[u8]>) -> Relation {
+        let path = Path::new(OsStr::from_bytes(path.as_ref()));
+        Pattern::parse(pattern.as_ref())
+            .unwrap()
+            .iter()
+            .map(|pattern| pattern.relation(path))
+            .max()
+            .unwrap()
+    }
+
+    #[test]
+    fn globs_match_whole_names() {
+        for (pattern, path, wanted) in [
+            ("/no/a", "/no/a", Within),
+            ("/no/a/", "/no/a/b/c", Within),
+            ("/no/x/../a", "/no/a", Within),
+            ("/no/a", "/no/ab", Apart),
+            ("/no/a", "/no", Above),
+            ("/no/*.pem", "/no/.k.pem", Within),
+            ("/no/*.pem", "/no/a\nb.pem", Within),
+            ("/no/*.pem", "/no/d/k.pem", Apart),
+            ("/no/**/.env", "/no/.env", Within),
+            ("/no/**/.env", "/no/a/b/.env/c", Within),
+            ("/no/**/.env", "/no/a/env", Above),
+            ("/no/*.{key,pem}", "/no/a.key", Within),
+            ("/no/[id].js", "/no/[id].js", Within),
+            ("**/.git/hooks", "/any/.git/hooks/x", Within),
+            ("**/x", "pipe:[1]", Apart),
+        ] {
+            assert_eq!(relation(pattern, path), wanted, "{pattern} {path}");
+        }
+        assert_eq!(relation("/no/*.pem", b"/no/\xff.pem"), Within);
+    }
+
+    #[test]
+    fn a_bad_glob_is_named() {
+        for bad in ["/no/[a", "/no/{a,b", "/no/*/../x"] {
+            assert!(Pattern::parse(bad.as_ref()).unwrap_err().to_string().contains(bad));
+        }
+    }
+}

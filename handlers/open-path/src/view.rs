@@ -1,0 +1,156 @@
+//! The sandbox's view of `/proc`.
+
+use std::fmt::Write;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use sbx_core::args::OpenHow;
+use sbx_core::{Answer, Call, Errno, Result};
+use sbx_handler_broker::Request;
+
+use crate::refusal;
+use crate::virtual_files::{check_flags, serve};
+
+/// World-readable files that tell of the kernel's layout or secrets, or of other processes.
+const HIDDEN: &[&str] = &[
+    "cmdline",
+    "iomem",
+    "ioports",
+    "kallsyms",
+    "kcore",
+    "key-users",
+    "keys",
+    "kmsg",
+    "locks",
+    "modules",
+    "sched_debug",
+    "swaps",
+    "sysrq-trigger",
+    "sysvipc",
+    "timer_list",
+];
+
+/// What `net` may show: the interfaces and routes, which netlink gives anyway, and no one's connections.
+const NET: &[&str] = &["dev", "if_inet6", "ipv6_route", "protocols", "route"];
+
+type Budget = dyn Fn(&Call) -> Option<(u64, u64)> + Send + Sync;
+
+#[derive(Default)]
+pub(crate) struct View {
+    /// Relative to /proc, each with whether it is writable.
+    grants: Vec<(PathBuf, bool)>,
+    pub(crate) budget: Option<Box<Budget>>,
+}
+
+impl std::fmt::Debug for View {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_tuple("View").field(&self.grants).finish()
+    }
+}
+
+impl View {
+    pub(crate) fn grant(&mut self, part: PathBuf, writable: bool) {
+        self.grants.push((part, writable));
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.grants.is_empty()
+    }
+
+    pub(crate) fn is_whole(&self) -> bool {
+        self.grants.iter().any(|(part, _)| part.as_os_str().is_empty())
+    }
+
+    /// Answers an open of `part`, which is relative to /proc.
+    pub(crate) fn open(
+        &self,
+        call: &Call,
+        request: Arc<Request>,
+        part: &Path,
+        how: &OpenHow,
+    ) -> Result<Answer> {
+        let Some(file) = request.target().metadata() else { return Ok(request.proceed()) };
+        let names: Vec<_> = part.iter().map(|name| name.to_str().unwrap_or("?")).collect();
+        let owner = names.first().and_then(|name| name.parse::<u32>().ok());
+        let writes = how.flags & (libc::O_ACCMODE | libc::O_TRUNC) != 0;
+        let whole = Path::new("/proc").join(part);
+
+        let as_own = (owner == Some(call.process().id()))
+            .then(|| ["self"].iter().chain(&names[1..]).collect::<PathBuf>());
+        let covers = |granted: &Path| {
+            part.starts_with(granted) || as_own.as_ref().is_some_and(|own| own.starts_with(granted))
+        };
+        if !self.grants.iter().any(|(granted, writable)| covers(granted) && (*writable || !writes))
+        {
+            return Err(refusal(call, &whole));
+        }
+        // The file is pinned, so it belongs to whichever process had this id no later than now.
+        if owner
+            .is_some_and(|owner| !call.sandbox().contains(owner) && !is_unreaped_child(call, owner))
+        {
+            return Err(call.deny(Errno::ENOENT, whole.as_os_str().as_bytes()));
+        }
+        let made_up = match (owner, &names[..]) {
+            (Some(_), [_, "task", _, rest @ ..] | [_, rest @ ..]) => match rest {
+                ["net", name, ..] if !NET.contains(name) => return Err(refusal(call, &whole)),
+                ["mounts"] => Some("sbx / sbx rw 0 0\nproc /proc proc rw 0 0\n".into()),
+                ["mountinfo"] => {
+                    Some("1 1 0:1 / / rw - sbx sbx rw\n2 1 0:2 / /proc rw - proc proc rw\n".into())
+                }
+                ["mountstats"] => Some("device sbx mounted on / with fstype sbx\n".into()),
+                ["cgroup"] => Some("0::/\n".into()),
+                ["cpuset"] => Some("/\n".into()),
+                _ => None,
+            },
+            (_, [name, ..])
+                if HIDDEN.contains(name)
+                    || writes
+                    || !file.is_symlink() && file.mode() & 0o004 == 0 =>
+            {
+                return Err(refusal(call, &whole));
+            }
+            (_, ["meminfo"]) => {
+                self.budget.as_ref().and_then(|budget| budget(call)).map(meminfo).transpose()?
+            }
+            _ => None,
+        };
+        let Some(text) = made_up else {
+            request.permit();
+            return Ok(request.proceed());
+        };
+        check_flags(call, &whole, how)?;
+        serve(text.as_bytes(), how)
+    }
+}
+
+/// A zombie has left the process table, but its parent can still ask about it.
+fn is_unreaped_child(call: &Call, pid: u32) -> bool {
+    let status = sbx_core::procfs::read(pid, "status").unwrap_or_default();
+    sbx_core::procfs::field(&status, "PPid")
+        .and_then(|parent| parent.parse().ok())
+        .is_some_and(|parent| call.sandbox().contains(parent))
+}
+
+/// The host's lines, so that parsers find all that they expect, with the budget's figures.
+fn meminfo((total, free): (u64, u64)) -> Result<String> {
+    let host = std::fs::read_to_string("/proc/meminfo")?;
+    let used = total - free.min(total);
+    let total = total.min(sbx_core::procfs::size(&host, "MemTotal").unwrap_or(total));
+    let mut text = String::new();
+    for (line, key) in host.lines().filter_map(|line| Some((line, line.split_once(':')?.0))) {
+        let bytes = match key {
+            "MemTotal" | "CommitLimit" => total,
+            "MemFree" | "MemAvailable" => total.saturating_sub(used),
+            "Active" | "Active(anon)" | "AnonPages" | "Committed_AS" => used,
+            _ if key == "Hugepagesize" || !line.ends_with("kB") => {
+                let _ = writeln!(text, "{line}");
+                continue;
+            }
+            _ => 0,
+        };
+        let _ = writeln!(text, "{:16}{:8} kB", format!("{key}:"), bytes / 1024);
+    }
+    Ok(text)
+}

@@ -1,0 +1,282 @@
+//! Files that exist only for the guest.
+
+use std::collections::{BTreeMap, HashMap};
+use std::fs::File;
+use std::io::{self, Read, Write};
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use nix::fcntl::{FcntlArg, SealFlag, fcntl};
+use nix::sys::memfd::{MFdFlags, memfd_create};
+use sbx_core::args::{OpenHow, PathArg};
+use sbx_core::text::show;
+use sbx_core::{Answer, Arg, Call, Errno, Interests, Result, Syscall as S};
+use sbx_handler_broker::{Last, Target};
+use serde::Deserialize;
+
+use crate::refusal;
+
+const MAX_SOURCE_BYTES: u64 = 64 << 20;
+
+type Maker<T> = Arc<dyn Fn(&Call) -> Result<T> + Send + Sync>;
+
+/// A read-only file at a path that need not exist on the host. It does not appear in listings.
+#[derive(Clone)]
+pub struct VirtualFile {
+    content: Content,
+    has_status: bool,
+}
+
+#[derive(Clone)]
+enum Content {
+    Bytes(Maker<Vec<u8>>),
+    Descriptor(Maker<OwnedFd>),
+}
+
+impl VirtualFile {
+    /// A file that holds `content`.
+    pub fn fixed(content: impl Into<Vec<u8>>) -> Self {
+        let content = content.into();
+        Self::generated(move |_| Ok(content.clone()))
+    }
+
+    /// A file whose content is made at each open and `stat`. `generate` must not block.
+    pub fn generated(generate: impl Fn(&Call) -> Result<Vec<u8>> + Send + Sync + 'static) -> Self {
+        Self { content: Content::Bytes(Arc::new(generate)), has_status: true }
+    }
+
+    /// A file that opens as whatever `open` returns, in any mode. This suits an endless stream.
+    pub fn opened_by(open: impl Fn(&Call) -> Result<OwnedFd> + Send + Sync + 'static) -> Self {
+        Self { content: Content::Descriptor(Arc::new(open)), has_status: false }
+    }
+
+    /// Leaves `stat` and `access` to the kernel, so that they need not be intercepted.
+    pub fn without_status(self) -> Self {
+        Self { has_status: false, ..self }
+    }
+
+    fn open(&self, call: &Call, path: &Path, how: &OpenHow) -> Result<Answer> {
+        match &self.content {
+            Content::Bytes(generate) => {
+                check_flags(call, path, how).and_then(|()| serve(&generate(call)?, how))
+            }
+            Content::Descriptor(open) => Ok(Answer::Descriptor {
+                fd: open(call)?,
+                close_on_exec: how.flags & libc::O_CLOEXEC != 0,
+            }),
+        }
+    }
+}
+
+impl std::fmt::Debug for VirtualFile {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("VirtualFile")
+    }
+}
+
+/// Fails where opening a read-only file would.
+pub(crate) fn check_flags(call: &Call, path: &Path, how: &OpenHow) -> Result<()> {
+    match how.flags {
+        flags if flags & libc::O_CREAT != 0 && flags & libc::O_EXCL != 0 => {
+            Err(Errno::EEXIST.into())
+        }
+        flags if flags & libc::O_DIRECTORY != 0 => Err(Errno::ENOTDIR.into()),
+        flags if flags & (libc::O_ACCMODE | libc::O_TRUNC) != 0 => Err(refusal(call, path)),
+        _ => Ok(()),
+    }
+}
+
+/// Answers an open with a sealed memfd.
+pub(crate) fn serve(content: &[u8], how: &OpenHow) -> Result<Answer> {
+    let make = || {
+        let mut file =
+            File::from(memfd_create(c"sbx", MFdFlags::MFD_CLOEXEC | MFdFlags::MFD_ALLOW_SEALING)?);
+        file.write_all(content)?;
+        let seals = SealFlag::F_SEAL_WRITE
+            | SealFlag::F_SEAL_GROW
+            | SealFlag::F_SEAL_SHRINK
+            | SealFlag::F_SEAL_SEAL;
+        fcntl(&file, FcntlArg::F_ADD_SEALS(seals))?;
+        file.set_permissions(std::os::unix::fs::PermissionsExt::from_mode(0o444))?;
+        File::open(format!("/proc/thread-self/fd/{}", file.as_raw_fd()))
+    };
+    Ok(Answer::Descriptor { fd: make()?.into(), close_on_exec: how.flags & libc::O_CLOEXEC != 0 })
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct VirtualFiles(HashMap<PathBuf, VirtualFile>);
+
+impl VirtualFiles {
+    pub(crate) fn insert(&mut self, path: PathBuf, file: VirtualFile) {
+        let in_real_folder = || Some(path.parent()?.canonicalize().ok()?.join(path.file_name()?));
+        if let Some(real) = path.canonicalize().ok().or_else(in_real_folder) {
+            self.0.insert(real, file.clone());
+        }
+        self.0.insert(path, file);
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub(crate) fn add_interests(&self, interests: Interests) -> Interests {
+        if !self.0.values().any(|file| file.has_status) {
+            return interests;
+        }
+        // glibc's `fstat` is one of these with an empty path.
+        let by_name = |flags: u8| [Arg::int(flags).has_none(libc::AT_EMPTY_PATH)];
+        interests
+            .calls([S::stat, S::lstat, S::access, S::faccessat, S::faccessat2])
+            .when(S::newfstatat, by_name(3))
+            .when(S::statx, by_name(2))
+    }
+
+    /// Whether `spelled` ends like a virtual file's path, and so is worth resolving.
+    pub(crate) fn has_name_of(&self, spelled: &Path) -> bool {
+        self.0.keys().any(|path| path.file_name() == spelled.file_name())
+    }
+
+    /// This way finds a file whose folder does not exist either.
+    pub(crate) fn open_by_spelling(
+        &self,
+        call: &Call,
+        spelled: &Path,
+        how: &OpenHow,
+    ) -> Result<Option<Answer>> {
+        let has_slash = spelled.as_os_str().as_encoded_bytes().ends_with(b"/");
+        if how.resolve != 0 || has_slash { Ok(None) } else { self.open(call, spelled, how) }
+    }
+
+    pub(crate) fn open(&self, call: &Call, path: &Path, how: &OpenHow) -> Result<Option<Answer>> {
+        self.0.get(path).map(|file| file.open(call, path, how)).transpose()
+    }
+
+    /// Answers `stat`, `access` and their kin.
+    pub(crate) fn inspect(&self, call: &Call) -> Result<Answer> {
+        let from_cwd = matches!(call.syscall(), S::stat | S::lstat | S::access);
+        let (path, next) = if from_cwd {
+            (PathArg::new(libc::AT_FDCWD, call.arg(0)), 1)
+        } else {
+            (PathArg::new(call.arg(0), call.arg(1)), 2)
+        };
+        let find = || {
+            let spelled = path.read(call).ok().filter(|spelled| self.has_name_of(spelled))?;
+            self.0.get(&spelled).or_else(|| {
+                self.0.get(
+                    &Target::resolve(call, path.dirfd, &spelled, Last::NoFollow)
+                        .ok()?
+                        .path()
+                        .ok()?,
+                )
+            })
+        };
+        let Some(VirtualFile { content: Content::Bytes(generate), has_status: true }) = find()
+        else {
+            return Ok(Answer::PassDespiteRace);
+        };
+        if matches!(call.syscall(), S::access | S::faccessat | S::faccessat2) {
+            let allowed = call.arg::<i32>(next) & (libc::W_OK | libc::X_OK) == 0;
+            return Ok(if allowed { Answer::Value(0) } else { Answer::Errno(Errno::EACCES) });
+        }
+        // The owner and the times are those of the guest's own entry in /proc.
+        let own = std::fs::metadata(format!("/proc/{}", call.sandbox().first_pid()))?;
+        let (size, mode, time) =
+            (generate(call)?.len() as u64, u64::from(libc::S_IFREG | 0o444), own.mtime() as u64);
+        let (uid, gid, blocks) = (u64::from(own.uid()), u64::from(own.gid()), size.div_ceil(512));
+        // Both structs as 64-bit words, of which some hold two fields.
+        if call.syscall() == S::statx {
+            let mut words = [0; 32];
+            let head = [
+                u64::from(libc::STATX_BASIC_STATS) | 4096 << 32,
+                0,
+                1 | uid << 32,
+                gid | mode << 32,
+                1,
+                size,
+                blocks,
+                0,
+            ];
+            words[..16].copy_from_slice(&[head, [time, 0, time, 0, time, 0, time, 0]].concat());
+            call.write(call.arg(4), &words)?;
+        } else {
+            call.write(
+                call.arg(next),
+                &[
+                    0,
+                    1,
+                    1,
+                    mode | uid << 32,
+                    gid,
+                    0,
+                    size,
+                    4096,
+                    blocks,
+                    time,
+                    0,
+                    time,
+                    0,
+                    time,
+                    0,
+                    0,
+                    0,
+                    0,
+                ],
+            )?;
+        }
+        Ok(Answer::Value(0))
+    }
+}
+
+/// The profile's `[handlers.open-path]` table.
+#[derive(Debug, Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Config {
+    #[serde(default)]
+    files: BTreeMap<PathBuf, Source>,
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(
+    untagged,
+    deny_unknown_fields,
+    expecting = "expected the file's text, or { from = \"a file on the host\" }"
+)]
+enum Source {
+    Text(String),
+    File { from: PathBuf },
+}
+
+impl Config {
+    /// The virtual files that it describes. Those from the host are opened now, and read at each use.
+    pub fn files(self) -> io::Result<Vec<(PathBuf, VirtualFile)>> {
+        let make = |(path, source): (PathBuf, Source)| match source {
+            _ if path.is_relative() => {
+                Err(io::Error::other(format!("the path `{}` must be absolute", show(path))))
+            }
+            Source::Text(text) => Ok((path, VirtualFile::fixed(text))),
+            Source::File { from } => {
+                let file = following(&from).map_err(|error| {
+                    io::Error::other(format!("cannot read {}: {error}", show(from)))
+                });
+                Ok((path, file?))
+            }
+        };
+        self.files.into_iter().map(make).collect()
+    }
+}
+
+fn following(source: &Path) -> io::Result<VirtualFile> {
+    let status = source.metadata()?;
+    if !status.is_file() || status.len() > MAX_SOURCE_BYTES {
+        return Err(io::Error::other("it must be a plain file of 64 MiB at most"));
+    }
+    let file = std::sync::Mutex::new(File::open(source)?);
+    Ok(VirtualFile::generated(move |_| {
+        let (mut file, mut content) = (sbx_core::lock(&file), Vec::new());
+        io::Seek::rewind(&mut *file)?;
+        Read::by_ref(&mut *file).take(MAX_SOURCE_BYTES).read_to_end(&mut content)?;
+        Ok(content)
+    }))
+}
