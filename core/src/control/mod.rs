@@ -16,7 +16,7 @@ pub(crate) use table::Table;
 pub use task::{Process, Thread, Ticket};
 
 use crate::supervisor::Monitor;
-use crate::sys::interrupt::Sleeper;
+use crate::sys::interrupt::{self, Sleeper};
 use crate::sys::process::{self, Resource};
 use crate::{Errno, Error, Result, Syscall, lock, procfs};
 
@@ -86,6 +86,8 @@ pub(crate) struct Shared {
     /// Work for the tracker: threads to interrupt. Even an empty list makes it look at `pauses`.
     pub(crate) errands: Mutex<Option<Vec<u32>>>,
     pub(crate) tracker: Sleeper,
+    /// The tracker's thread, or 0 while it takes no errands.
+    pub(crate) tracker_tid: AtomicU32,
     pub(crate) monitor: Monitor,
     pub(crate) peak_memory: AtomicU64,
     pub(crate) denials: Mutex<Denials>,
@@ -105,6 +107,7 @@ impl Control {
             pauses: 0.into(),
             errands: Mutex::default(),
             tracker: Sleeper::default(),
+            tracker_tid: 0.into(),
             monitor: Monitor::default(),
             peak_memory: 0.into(),
             denials: Mutex::new(Denials::new(handler_names)),
@@ -220,7 +223,16 @@ impl Control {
     pub(crate) fn interrupt(&self, tids: impl IntoIterator<Item = u32>) {
         if self.0.mode == Mode::Traced {
             lock(&self.0.errands).get_or_insert_default().extend(tids);
-            self.0.tracker.interrupt_while(|| lock(&self.0.errands).is_some());
+            // A handler's `event` runs on the tracker, which cannot wait for itself.
+            let nobody = [0, nix::unistd::gettid().as_raw() as u32];
+            interrupt::repeat_while(|| {
+                let is_due = !nobody.contains(&self.0.tracker_tid.load(SeqCst))
+                    && lock(&self.0.errands).is_some();
+                if is_due {
+                    self.0.tracker.interrupt();
+                }
+                is_due
+            });
         }
     }
 
@@ -297,5 +309,24 @@ impl Drop for Pause {
         if self.0.0.pauses.fetch_sub(1, SeqCst) == 1 {
             self.0.interrupt([]);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_interrupt_waits_for_a_busy_tracker() {
+        let control = Control::new(Mode::Traced, Vec::new());
+        control.0.tracker_tid.store(u32::MAX, SeqCst);
+        std::thread::scope(|scope| {
+            scope.spawn(|| {
+                std::thread::sleep(Duration::from_millis(20));
+                while lock(&control.0.errands).take().is_none() {}
+            });
+            control.interrupt([1]);
+            assert_eq!(*lock(&control.0.errands), None);
+        });
     }
 }

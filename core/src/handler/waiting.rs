@@ -8,7 +8,7 @@ use tokio::sync::Notify;
 
 use super::{Call, Error, Result};
 use crate::Errno;
-use crate::sys::interrupt::Sleeper;
+use crate::sys::interrupt::{self, Sleeper};
 
 #[derive(Default)]
 pub(super) struct SignalWait {
@@ -86,6 +86,6 @@ struct Cancel(Arc<Worker>);
 impl Drop for Cancel {
     fn drop(&mut self) {
         self.0.cancelled.store(true, SeqCst);
-        self.0.sleeper.interrupt_while(|| true);
+        interrupt::repeat_while(|| self.0.sleeper.interrupt());
     }
 }

@@ -185,16 +185,19 @@ fn track(prepared: Prepared, on_start: impl FnOnce()) -> Result<Tracked, LaunchE
     }
     while tracker.step() {}
     let wall_time = began.elapsed();
+    let (first_status, largest_process) = (tracker.first_status, tracker.largest_process);
+    // Handlers that are still at work must not wait for it to run their errands.
+    drop(tracker);
     if let Some(supervisor) = supervisor? {
         supervisor.stop();
     }
-    let Some(status) = tracker.first_status else {
+    let Some(status) = first_status else {
         lock(&control.0.ending)
             .get_or_insert(Ending::new(Reason::Failure, "another thread reaped the guest"));
         *lock(&control.0.table) = Default::default();
         return Ok(Tracked { status: libc::SIGKILL, wall_time, ..Tracked::default() });
     };
-    Ok(Tracked { status, wall_time, largest_process: tracker.largest_process, fast_wakeups: fast })
+    Ok(Tracked { status, wall_time, largest_process, fast_wakeups: fast })
 }
 
 fn explain(step: Step, cause: io::Error, program: OsString) -> LaunchError {

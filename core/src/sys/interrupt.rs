@@ -76,14 +76,14 @@ impl Sleeper {
         }
         sleeper.is_some()
     }
+}
 
-    /// Interrupts until the sleeper is awake or `needed` turns false, or about a second has passed.
-    pub(crate) fn interrupt_while(&self, needed: impl Fn() -> bool) {
-        for attempt in 0..1000 {
-            if !needed() || !self.interrupt() {
-                return;
-            }
-            std::thread::sleep(Duration::from_micros(if attempt < 10 { 50 } else { 1000 }));
+/// Calls `nudge`, with naps in between, until it returns false or about a second has passed.
+pub(crate) fn repeat_while(nudge: impl Fn() -> bool) {
+    for attempt in 0..1000 {
+        if !nudge() {
+            return;
         }
+        std::thread::sleep(Duration::from_micros(if attempt < 10 { 50 } else { 1000 }));
     }
 }

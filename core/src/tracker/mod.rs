@@ -58,6 +58,7 @@ pub(crate) struct Tracker {
 
 impl Tracker {
     pub(crate) fn new(control: Control, router: Arc<Router>, on_stop: Option<OnStop>) -> Self {
+        control.0.tracker_tid.store(nix::unistd::gettid().as_raw() as u32, SeqCst);
         Self {
             control,
             router,
@@ -159,7 +160,7 @@ impl Tracker {
             }
             _ if self.expected.remove(&tid) => ptrace::set_options(tid, OPTIONS),
             _ if job_stop => {}
-            _ => self.repairs.apply(&thread, &self.router, event == 0),
+            _ => self.repairs.apply(&thread, &self.router, (event == 0).then_some(signal)),
         }
         if tid == self.control.first_pid()
             && job_stop != self.control.0.first_is_stopped.swap(job_stop, SeqCst)
@@ -270,6 +271,12 @@ impl Tracker {
             &self.router.handlers,
             &Event::Executed { process: thread.process(), sandbox: &self.control },
         );
+    }
+}
+
+impl Drop for Tracker {
+    fn drop(&mut self) {
+        self.control.0.tracker_tid.store(0, SeqCst);
     }
 }
 

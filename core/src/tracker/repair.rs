@@ -29,8 +29,15 @@ const ERESTARTNOHAND: i64 = 514;
 
 #[derive(Default)]
 pub(super) struct Repairs {
-    /// Timed waits that were restarted, and when first. A restart begins the timeout anew.
-    restarted: HashMap<u32, (RawCall, Instant)>,
+    restarted: HashMap<u32, Restarted>,
+}
+
+/// A timed wait that was restarted, which begins its timeout anew.
+struct Restarted {
+    call: RawCall,
+    timeout: Duration,
+    first: Instant,
+    last: Instant,
 }
 
 impl Repairs {
@@ -38,17 +45,25 @@ impl Repairs {
         self.restarted.remove(&tid);
     }
 
-    /// Corrects the result of the call that `thread` was stopped in.
-    pub(super) fn apply(&mut self, thread: &Thread, router: &Router, for_signal: bool) {
+    /// Corrects the result of the call that `thread` was stopped in, for `signal` or by a pause.
+    pub(super) fn apply(&mut self, thread: &Thread, router: &Router, signal: Option<i32>) {
         let Some(registers) = ptrace::registers(thread.id()) else { return };
         let Some(call) = registers.call() else { return };
-        let corrected = match registers.result().wrapping_neg() {
-            ERESTARTSYS if for_signal && router.intercepts(&call) => {
+        let errno = registers.result().wrapping_neg();
+        let failed = errno == libc::EINTR.into();
+        // A handler ends the wait, as it would unconfined, so the next wait is a new one.
+        if (failed || errno == ERESTARTNOHAND && self.restarted.contains_key(&thread.id()))
+            && signal.is_some_and(|signal| is_caught(thread.id(), signal))
+        {
+            return self.forget(thread.id());
+        }
+        let corrected = match errno {
+            ERESTARTSYS if signal.is_some() && router.intercepts(&call) => {
                 // Equal registers do not prove that this call started: a loop makes the same call again.
                 let started = thread.started() == Some(call) && may_block(thread.id(), &call);
                 (!started).then_some(-ERESTARTNOINTR)
             }
-            errno if errno == libc::EINTR.into() => self.resume_wait(thread.id(), call),
+            _ if failed => self.resume_wait(thread.id(), call),
             _ => None,
         };
         if let Some(result) = corrected {
@@ -73,19 +88,30 @@ impl Repairs {
             _ => return None,
         };
         let Some(timeout) = timeout else { return Some(-ERESTARTNOHAND) };
-        // Steady wake-ups would keep the timeout from ever passing, so it is enforced from here. A
-        // record that is too old belongs to an earlier wait with the same arguments.
-        let earlier = self
-            .restarted
-            .remove(&tid)
-            .filter(|(earlier, since)| *earlier == call && since.elapsed() / 2 < timeout);
-        let since = earlier.map_or_else(Instant::now, |(_, since)| since);
-        if since.elapsed() >= timeout {
-            return Some(timed_out);
-        }
-        self.restarted.insert(tid, (call, since));
-        Some(-ERESTARTNOHAND)
+        let has_passed = self.has_passed(tid, call, timeout, Instant::now());
+        Some(if has_passed { timed_out } else { -ERESTARTNOHAND })
     }
+
+    /// Steady wake-ups would keep a timeout from ever passing, so it is enforced from here.
+    fn has_passed(&mut self, tid: u32, call: RawCall, timeout: Duration, now: Instant) -> bool {
+        // A wait that was left alone for its whole timeout is over, and this is a later one.
+        let same = |wait: &Restarted| {
+            wait.call == call && wait.timeout == timeout && now - wait.last < timeout
+        };
+        let first = self.restarted.remove(&tid).filter(same).map_or(now, |wait| wait.first);
+        let has_passed = now - first >= timeout;
+        if !has_passed {
+            self.restarted.insert(tid, Restarted { call, timeout, first, last: now });
+        }
+        has_passed
+    }
+}
+
+fn is_caught(tid: u32, signal: i32) -> bool {
+    let status = procfs::read(tid, "status").unwrap_or_default();
+    procfs::field(&status, "SigCgt")
+        .and_then(|mask| u64::from_str_radix(mask, 16).ok())
+        .is_some_and(|mask| mask >> (signal - 1) & 1 != 0)
 }
 
 /// Up to `length` bytes of the task's memory.
@@ -159,4 +185,29 @@ fn opening_blocks(tid: u32, dirfd: i32, address: u64, flags: i32) -> bool {
         format!("/proc/{tid}/fd/{dirfd}")
     };
     flags & (libc::O_NONBLOCK | libc::O_PATH) == 0 && is_slow(Path::new(&start).join(name))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Whether each wake-up, given as its time and the wait's timeout in seconds, ends the wait.
+    fn endings<const N: usize>(wakeups: [(u64, u64); N]) -> [bool; N] {
+        let (mut repairs, start) = (Repairs::default(), Instant::now());
+        wakeups.map(|(time, timeout)| {
+            let now = start + Duration::from_secs(time);
+            repairs.has_passed(1, RawCall::default(), Duration::from_secs(timeout), now)
+        })
+    }
+
+    #[test]
+    fn steady_wakeups_do_not_hold_off_a_timeout() {
+        assert_eq!(endings([(0, 10), (6, 10), (12, 10), (13, 10)]), [false, false, true, false]);
+    }
+
+    #[test]
+    fn a_later_wait_gets_its_whole_timeout() {
+        assert_eq!(endings([(0, 10), (11, 10)]), [false, false]);
+        assert_eq!(endings([(0, 10), (3, 7), (6, 4)]), [false; 3]);
+    }
 }
