@@ -9,7 +9,9 @@ use crate::control::Mode;
 use crate::filter::{Chain, Ruling, Test, all_hold};
 use crate::handler::{Failure, Slot, Source};
 use crate::tracker::ERESTARTSYS;
-use crate::{Answer, AnyHandler, Call, Ending, Errno, Error, Outcome, Reason, Result, Verdict};
+use crate::{
+    Answer, AnyHandler, Call, Ending, Errno, Error, Outcome, Reason, Result, Verdict, procfs,
+};
 
 pub(crate) struct Router {
     pub(crate) handlers: Vec<AnyHandler>,
@@ -125,6 +127,10 @@ impl Router {
         match self.ruling(call.raw()) {
             Ruling::Allow => Answer::Pass,
             Ruling::IfOwnTask(arg) if call.sandbox().contains(call.arg(arg.into())) => Answer::Pass,
+            // A task of the sandbox may have just ended, and naming it is no violation.
+            Ruling::IfOwnTask(arg) if is_gone(call, call.arg(arg.into())) => {
+                Answer::Errno(Errno::ESRCH)
+            }
             Ruling::Refuse(errno) => Answer::Errno(errno),
             Ruling::Violation | Ruling::IfOwnTask(_) => {
                 call.sandbox().record_denial(None, call.syscall(), b"", Errno::EPERM);
@@ -202,6 +208,11 @@ fn begin(call: &Call, handler: usize, slot: &mut dyn Slot) -> Poll<Result<Answer
     slot.start(call.share());
     // No waker is needed: tokio polls a waiting future again as soon as it has it.
     slot.poll(&mut Context::from_waker(Waker::noop()))
+}
+
+fn is_gone(call: &Call, tid: u32) -> bool {
+    matches!(call.source(), Source::Kernel(_))
+        && procfs::state(tid).is_none_or(|(state, _)| matches!(state, 'Z' | 'X'))
 }
 
 /// Gives the guest `verdict`, and returns what really became of the call.
