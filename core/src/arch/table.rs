@@ -38,13 +38,13 @@ classify! {
         dup dup2 dup3 fcntl ioctl open openat stat fstat lstat newfstatat statx access faccessat faccessat2
         readlink readlinkat getcwd getdents getdents64 fadvise64 pipe pipe2 eventfd eventfd2
         poll ppoll select pselect6 epoll_create epoll_create1 epoll_ctl epoll_wait epoll_pwait epoll_pwait2
-        mmap mprotect munmap mremap brk madvise map_shadow_stack mseal
+        mmap mprotect munmap mremap brk madvise map_shadow_stack mseal pkey_mprotect pkey_alloc pkey_free
         rt_sigaction rt_sigprocmask rt_sigreturn rt_sigpending rt_sigtimedwait rt_sigsuspend sigaltstack
         restart_syscall tgkill tkill pause alarm getitimer setitimer
         clone exit exit_group arch_prctl set_tid_address set_robust_list rseq membarrier
         futex futex_waitv futex_wake futex_wait futex_requeue sched_yield sched_getaffinity getcpu
         nanosleep clock_nanosleep clock_gettime clock_getres gettimeofday time times getrusage
-        getpid getppid gettid getuid getgid geteuid getegid getrlimit prlimit64 getrandom uname sysinfo
+        getpid getppid gettid getuid getgid geteuid getegid capget getrlimit prlimit64 getrandom uname sysinfo
         uretprobe uprobe;
     General:
         fork vfork execve execveat wait4 waitid kill rt_sigqueueinfo rt_tgsigqueueinfo signalfd signalfd4
@@ -59,12 +59,12 @@ classify! {
         setxattr lsetxattr fsetxattr getxattr lgetxattr fgetxattr listxattr llistxattr flistxattr
         removexattr lremovexattr fremovexattr
         inotify_init inotify_init1 inotify_add_watch inotify_rm_watch
-        msync mincore mlock mlock2 munlock mlockall munlockall memfd_create pkey_mprotect pkey_alloc pkey_free
+        msync mincore mlock mlock2 munlock mlockall munlockall memfd_create
         get_mempolicy
         timer_create timer_settime timer_gettime timer_getoverrun timer_delete
         timerfd_create timerfd_settime timerfd_gettime
         setuid setgid setreuid setregid setresuid setresgid setfsuid setfsgid getresuid getresgid getgroups setgroups
-        capget capset setpgid getpgid getpgrp setsid getsid setrlimit getpriority setpriority ioprio_get ioprio_set
+        capset setpgid getpgid getpgrp setsid getsid setrlimit getpriority setpriority ioprio_get ioprio_set
         sched_setparam sched_getparam sched_setscheduler sched_getscheduler sched_setattr sched_getattr
         sched_setaffinity sched_get_priority_max sched_get_priority_min sched_rr_get_interval;
     Rare:
