@@ -9,6 +9,7 @@ use std::fs::File;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 
 use nix::dir::Dir;
 use nix::fcntl::{AtFlags, OFlag};
@@ -25,6 +26,12 @@ const MAX_PINS: usize = 128;
 const MAX_DEPTH: usize = 64;
 /// About what the kernel spends on an inode and its name.
 const ENTRY_COST: u64 = 1024;
+/// A search that takes longer than this is not repeated for every measurement.
+const SLOW: Duration = Duration::from_millis(1);
+/// Slow searches take about one part in this many of the time.
+const THRIFT: u32 = 20;
+/// How far the folders' file systems may fill before a search is repeated anyway.
+const SLACK: u64 = 1 << 20;
 
 #[derive(Debug, Default)]
 pub(crate) struct Files {
@@ -33,6 +40,15 @@ pub(crate) struct Files {
     out_of_sight: HashMap<WatchDescriptor, (FileId, u64)>,
     inotify: Option<Inotify>,
     is_tmpfs: HashMap<u64, bool>,
+    last: Option<Search>,
+}
+
+/// What a slow search found.
+#[derive(Debug)]
+struct Search {
+    sizes: HashMap<FileId, u64>,
+    fill: u64,
+    good_until: Instant,
 }
 
 fn link_to(fd: &impl AsRawFd) -> PathBuf {
@@ -75,13 +91,36 @@ impl Files {
         })
     }
 
+    /// The bytes in all files, if a search is slow and the last one still serves. Files that have gone
+    /// since are included.
+    pub(crate) fn recent_total(&self) -> Option<u64> {
+        let last = self.last.as_ref().filter(|last| {
+            Instant::now() < last.good_until
+                && self.pinned.len() < MAX_PINS
+                && self.fill() <= last.fill + SLACK
+        })?;
+        let growth = |(id, pin): (&FileId, &File)| {
+            let size = pin.metadata().map_or(0, |file| file.blocks() * 512);
+            size.saturating_sub(last.sizes.get(id).copied().unwrap_or(0))
+        };
+        Some(last.sizes.values().copied().chain(self.pinned.iter().map(growth)).sum())
+    }
+
+    /// The bytes in use on the folders' file systems, by anyone.
+    fn fill(&self) -> u64 {
+        let systems = self.folders.iter().filter_map(|folder| fstatfs(folder).ok());
+        systems
+            .map(|fs| fs.blocks().saturating_sub(fs.blocks_free()) * fs.block_size() as u64)
+            .sum()
+    }
+
     /// The bytes that each file holds. `tids` has one thread of each process.
     pub(crate) fn sizes(
         &mut self,
         sandbox: &Control,
         tids: impl Iterator<Item = u32>,
     ) -> HashMap<FileId, u64> {
-        let mut sizes = HashMap::new();
+        let (mut sizes, began, fill) = (HashMap::new(), Instant::now(), self.fill());
         tids.for_each(|tid| self.scan_descriptors(tid, &mut sizes));
         self.release_unseen(&sizes);
         if !self.out_of_sight.is_empty() {
@@ -97,6 +136,12 @@ impl Files {
         for folder in &self.folders {
             scan_folder(folder, c".", 0, &mut sizes);
         }
+        let cost = began.elapsed();
+        self.last = (cost > SLOW).then(|| Search {
+            sizes: sizes.clone(),
+            fill,
+            good_until: began + cost * THRIFT,
+        });
         sizes
     }
 
@@ -157,5 +202,25 @@ fn scan_folder(
         if file.st_mode & libc::S_IFMT == libc::S_IFDIR && depth < MAX_DEPTH {
             scan_folder(&folder, name, depth + 1, sizes);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::Write;
+
+    use nix::sys::memfd::{MFdFlags, memfd_create};
+
+    use super::*;
+
+    #[test]
+    fn a_memfd_grows_in_sight_between_searches() {
+        let good_until = Instant::now() + Duration::from_secs(3600);
+        let last = Some(Search { sizes: [((0, 0), 100)].into(), fill: 0, good_until });
+        let mut files = Files { last, ..Files::default() };
+        let fd = memfd_create(c"test", MFdFlags::MFD_CLOEXEC).unwrap();
+        files.adopt(&fd);
+        File::from(fd).write_all(&[1; 8192]).unwrap();
+        assert!(files.recent_total().is_some_and(|total| total >= 8292));
     }
 }

@@ -21,8 +21,12 @@ use std::time::Duration;
 use meter::Meter;
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use sbx_core::args::{GuestPtr, Mmap};
-use sbx_core::{Answer, Arg, Call, Control, Errno, Handler, Interests, Result, Syscall, lock};
+use sbx_core::{
+    Answer, Arg, Call, Control, Errno, Handler, Interests, Result, Syscall, lock, procfs,
+};
 use watchdog::Watchdog;
+
+const SMALL: u64 = 256 << 10;
 
 /// Measures a sandbox's memory for its report, and holds it to a limit if it has one.
 #[derive(Debug)]
@@ -62,9 +66,10 @@ impl Memory {
     fn fits(&self, call: &Call, request: u64) -> bool {
         let Some(limit) = self.limit else { return true };
         let Some(room) = limit.checked_sub(request) else { return false };
-        // The estimate lags, so only a request well inside the budget may rest on it.
-        let fits = self.estimate.load(Relaxed)
-            <= room.saturating_sub(limit / 2).saturating_sub(request)
+        // The estimate lags, so only a request well inside the budget may rest on it. A heap's small
+        // steps are too many to measure each, and what they get wrong is left to the watchdog.
+        let margin = if request < SMALL { limit / 8 } else { (limit / 2).saturating_add(request) };
+        let fits = self.estimate.load(Relaxed) <= room.saturating_sub(margin)
             && request <= limit / 4
             || self.measure(call.sandbox(), room) <= room;
         if fits {
@@ -129,11 +134,30 @@ fn refusal(call: &Call) -> sbx_core::Error {
     call.deny(Errno::ENOMEM, "max_memory")
 }
 
+/// Whether an `mremap` is of a mapping that `mmap` would not have been judged for.
+fn grows_for_free(call: &Call) -> bool {
+    procfs::read(call.thread().id(), "maps").is_some_and(|maps| is_free(&maps, call.arg(0)))
+}
+
+/// Whether `address` lies in a mapping that is of a file, or not writable.
+fn is_free(maps: &str, address: u64) -> bool {
+    let judge = |line: &str| {
+        let mut fields = line.split_whitespace();
+        let (start, end) = fields.next()?.split_once('-')?;
+        let range = u64::from_str_radix(start, 16).ok()?..u64::from_str_radix(end, 16).ok()?;
+        let (permissions, inode) = (fields.next()?, fields.nth(2)?);
+        // Shared anonymous memory shows as a file of this name.
+        let is_anonymous = inode == "0" || fields.next() == Some("/dev/zero");
+        range.contains(&address).then(|| !is_anonymous || !permissions.contains('w'))
+    };
+    maps.lines().find_map(judge).unwrap_or(false)
+}
+
 impl Handler for Memory {
     fn interests(&self) -> Interests {
         let Some(limit) = self.limit else { return Interests::new() };
         // Smaller requests are too frequent to judge one by one, and are left to the watchdog.
-        let large = (limit / 64).clamp(256 << 10, 1 << 20);
+        let large = (limit / 64).clamp(SMALL, 1 << 20);
         let flags = Arg::int(3);
         let reservation = libc::MAP_NORESERVE | libc::MAP_STACK | libc::MAP_GROWSDOWN;
         let writable = Arg::int(2).has_any(libc::PROT_WRITE);
@@ -167,7 +191,8 @@ impl Handler for Memory {
             Syscall::mmap => self.request(call, call.args::<Mmap>()?.length),
             Syscall::mremap => match call.arg::<u64>(2).saturating_sub(call.arg(1)) {
                 0 => Ok(Answer::Pass),
-                growth => self.request(call, growth),
+                growth if self.fits(call, growth) || grows_for_free(call) => Ok(Answer::Pass),
+                _ => Err(refusal(call)),
             },
             Syscall::shmget => self.request(call, call.arg(1)),
             Syscall::brk => Ok(heap::move_break(call, |growth| self.fits(call, growth))),
@@ -214,6 +239,14 @@ mod tests {
         assert_eq!(kit.call(Syscall::mremap, [0, 1 << 30, (1 << 30) + 4096]), Verdict::Continued);
         assert_eq!(kit.call(Syscall::mremap, [0, 4096, 1 << 30]), REFUSED);
         assert_eq!(kit.call(Syscall::shmget, [0, 1 << 30]), REFUSED);
+    }
+
+    #[test]
+    fn files_and_reservations_grow_for_free() {
+        let maps = "1000-2000 rw-s 00000000 fe:00 12 /data\n2000-3000 ---p 00000000 00:00 0\n\
+            3000-4000 rw-p 00000000 00:00 0\n4000-5000 rw-s 00000000 00:01 7 /dev/zero (deleted)\n";
+        let free = [0x1000, 0x2800, 0x3000, 0x4000, 0x5000].map(|address| is_free(maps, address));
+        assert_eq!(free, [true, true, false, false, false]);
     }
 
     #[test]

@@ -68,13 +68,16 @@ impl Meter {
             .iter()
             .filter_map(|process| Counters::read(sandbox, process))
             .collect();
-        let mut files = self.files.sizes(sandbox, all.iter().map(|counters| counters.tid));
+        let mapped: u64 = all.iter().map(|counters| counters.pages + counters.tables).sum();
+        let mut files = match self.files.recent_total() {
+            Some(0) => HashMap::new(),
+            Some(total) if mapped + total <= close_enough => {
+                return Usage { bytes: mapped + total, exact: false };
+            }
+            _ => self.files.sizes(sandbox, all.iter().map(|counters| counters.tid)),
+        };
         files.retain(|_, size| *size > 0);
-        let bytes = all
-            .iter()
-            .map(|counters| counters.pages + counters.tables)
-            .chain(files.values().copied())
-            .sum();
+        let bytes = mapped + files.values().sum::<u64>();
         let exact = all.len() <= 1 && files.is_empty();
         if exact || bytes <= close_enough {
             return Usage { bytes, exact };
