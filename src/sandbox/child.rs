@@ -1,18 +1,22 @@
 //! A sandbox that is running.
 
 use std::io::{self, PipeReader, PipeWriter};
+use std::os::unix::process::ExitStatusExt;
+use std::process::ExitStatus;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Condvar, Mutex, PoisonError, mpsc};
 use std::task::{Poll, Waker};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use sbx_core::{Control, Ending, Reason, Summary, lock};
 
 use super::assemble::Assembly;
-use super::relay::Running;
+use super::relay::{Delivery, Running};
 use crate::{Error, Report};
 
-/// How long the output of a killed guest may take to reach a slow reader.
-const FLUSH_TIME: Duration = Duration::from_secs(1);
+/// Whoever ends the program with one of these does not want to wait for a stalled reader.
+const ENDING_SIGNALS: [i32; 5] =
+    [libc::SIGHUP, libc::SIGINT, libc::SIGQUIT, libc::SIGTERM, libc::SIGKILL];
 
 /// A running sandbox. Dropping it kills every process in it, and waits until they are gone.
 #[derive(Debug)]
@@ -32,6 +36,8 @@ pub struct Child {
 struct Completion {
     state: Mutex<(Option<Report>, Option<Waker>)>,
     done: Condvar,
+    /// Set by a kill, even one that comes after the program's end.
+    unwanted: AtomicBool,
 }
 
 impl Child {
@@ -43,13 +49,22 @@ impl Child {
         let (hand_over, relay) = mpsc::channel::<Running>();
         let control = launch.start(move |mut summary: Summary| {
             drop(scratch);
-            let timeout = policy.timeout.and_then(|timeout| began.checked_add(timeout));
-            let deadline = if summary.ending.is_some() { Some(began) } else { timeout };
-            let deadline = deadline.map(|deadline| deadline.max(Instant::now() + FLUSH_TIME));
-            let ([stdout, stderr], overflow) =
-                relay.recv().map(|relay| relay.finish(deadline)).unwrap_or_default();
-            // A program may have ended by itself before its last output was counted.
-            summary.ending = summary.ending.or(overflow);
+            let overdue = || policy.timeout.filter(|timeout| began.elapsed() >= *timeout);
+            let was_killed = summary.ending.is_some()
+                || summary.status.signal().is_some_and(|signal| ENDING_SIGNALS.contains(&signal));
+            let is_urgent = || was_killed || theirs.unwanted.load(SeqCst) || overdue().is_some();
+            let Delivery { collected: [stdout, stderr], overflow, cut_short } =
+                relay.recv().map(|relay| relay.finish(is_urgent)).unwrap_or_default();
+            // A program may have ended by itself before its last output was counted, or delivered.
+            let late = overdue().filter(|_| cut_short).map(|timeout| {
+                let message = format!("the timeout of {timeout:?} passed with output still unread");
+                Ending::new(Reason::Timeout, message)
+            });
+            summary.ending = summary.ending.or(overflow).or(late);
+            if cut_short && summary.status.success() {
+                // Unconfined, it would still have been writing when it was killed.
+                summary.status = ExitStatus::from_raw(libc::SIGKILL);
+            }
             let mut state = lock(&theirs.state);
             state.0 = Some(Report { stdout, stderr, ..Report::new(summary, policy.max_memory) });
             let waker = state.1.take();
@@ -84,6 +99,7 @@ impl Child {
 
     /// Kills every process in the sandbox.
     pub fn kill(&self) {
+        self.completion.unwanted.store(true, SeqCst);
         self.control.end(Ending::new(Reason::Request, "it was killed on request"));
     }
 
@@ -127,5 +143,36 @@ impl Drop for Child {
         (self.stdout, self.stderr) = (None, None);
         self.kill();
         self.wait();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::fd::OwnedFd;
+    use std::time::Duration;
+
+    use super::*;
+    use crate::{Outcome, Policy, Sandbox};
+
+    /// A program that ends with more output under way than its reader's pipe holds.
+    fn stalled(policy: Policy) -> (PipeReader, Child) {
+        let (reader, writer) = io::pipe().unwrap();
+        let sandbox = Sandbox::new(policy.max_output(1 << 20)).stdout(OwnedFd::from(writer));
+        (reader, sandbox.spawn(["head", "-c", "70000", "/dev/zero"]).unwrap())
+    }
+
+    #[test]
+    fn output_that_the_timeout_cuts_off_is_no_success() {
+        let (_reader, mut child) = stalled(Policy::new().timeout(Duration::from_millis(300)));
+        assert_eq!(child.wait().outcome, Outcome::Timeout);
+    }
+
+    #[test]
+    fn a_stalled_reader_does_not_hold_up_a_drop() {
+        let (_reader, child) = stalled(Policy::new().timeout(Duration::from_secs(20)));
+        std::thread::sleep(Duration::from_millis(200));
+        let began = Instant::now();
+        drop(child);
+        assert!(began.elapsed() < Duration::from_secs(10));
     }
 }

@@ -3,14 +3,18 @@
 use std::fs::File;
 use std::io::{self, PipeReader, Read, Write};
 use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
-use std::sync::{Arc, mpsc};
+use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use nix::sys::signal::SigSet;
 use sbx_core::{Control, Ending, Reason};
+
+/// How long the output of a killed guest may take to reach a slow reader.
+const FLUSH_TIME: Duration = Duration::from_secs(1);
 
 pub(super) enum Sink {
     File(File),
@@ -118,22 +122,34 @@ fn write_all(file: &mut File, mut bytes: &[u8]) -> io::Result<()> {
     Ok(())
 }
 
+/// How a relay ended.
+#[derive(Default)]
+pub(super) struct Delivery {
+    /// What was collected from standard output and error.
+    pub(super) collected: [Vec<u8>; 2],
+    /// The ending, if the limit was passed.
+    pub(super) overflow: Option<Ending>,
+    /// Whether output was left undelivered.
+    pub(super) cut_short: bool,
+}
+
 impl Running {
-    /// Delivers what is still in the pipes, until `deadline` at the latest. Returns what was collected
-    /// from standard output and error, and the ending if the limit was passed.
-    pub(super) fn finish(self, deadline: Option<Instant>) -> ([Vec<u8>; 2], Option<Ending>) {
+    /// Delivers what is still in the pipes. Once `is_urgent`, a slow reader has a second left.
+    pub(super) fn finish(self, is_urgent: impl Fn() -> bool) -> Delivery {
         let _ = self.shared.ended.write(1);
-        let mut collected = <[Vec<u8>; 2]>::default();
-        let left = || {
-            deadline.map_or(Duration::MAX, |deadline| {
-                deadline.saturating_duration_since(Instant::now())
-            })
-        };
-        while let Ok(sink) = self.finished.recv_timeout(left()) {
-            if let Sink::Memory(number, bytes) = sink {
-                collected[number - 1] = bytes;
+        let (mut delivery, mut urgent_since) = (Delivery::default(), None);
+        while !delivery.cut_short {
+            match self.finished.recv_timeout(FLUSH_TIME / 20) {
+                Ok(Sink::Memory(number, bytes)) => delivery.collected[number - 1] = bytes,
+                Ok(Sink::File(_)) => {}
+                Err(RecvTimeoutError::Timeout) => {
+                    delivery.cut_short = is_urgent()
+                        && urgent_since.get_or_insert_with(Instant::now).elapsed() >= FLUSH_TIME;
+                }
+                Err(RecvTimeoutError::Disconnected) => break,
             }
         }
-        (collected, self.shared.exceeded.load(SeqCst).then(|| self.shared.ending()))
+        delivery.overflow = self.shared.exceeded.load(SeqCst).then(|| self.shared.ending());
+        delivery
     }
 }
