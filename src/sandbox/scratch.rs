@@ -43,6 +43,8 @@ fn whole_file(kind: i32) -> libc::flock {
 
 impl Scratch {
     pub(super) fn create(parent: &Path) -> Result<Self, Error> {
+        // An empty `TMPDIR` counts as unset, as it does for libc.
+        let parent = if parent.as_os_str().is_empty() { Path::new("/tmp") } else { parent };
         let make = || {
             let path = std::path::absolute(parent)?.join(random_name());
             DirBuilder::new().mode(0o700).create(&path)?;
