@@ -5,7 +5,7 @@
 //! the shell sees it.
 
 use std::fs::File;
-use std::io;
+use std::io::{self, IsTerminal};
 use std::os::fd::AsFd;
 use std::pin::pin;
 use std::sync::Arc;
@@ -17,6 +17,7 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use nix::sys::signal::{SigEvent, SigSet, SigevNotify, Signal, Signal::*, raise};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
+use nix::sys::termios::{SetArg, Termios, tcgetattr, tcsetattr};
 use nix::sys::timer::{Expiration, Timer, TimerSetTimeFlags};
 use nix::time::ClockId;
 use nix::unistd::{Pid, getpgrp, getsid, tcgetpgrp, tcsetpgrp};
@@ -36,7 +37,10 @@ pub(crate) struct Foreground {
     bell: Arc<Bell>,
     deadline: Option<Instant>,
     terminal: Option<File>,
-    had_terminal: bool,
+    /// The terminal's modes at the start, if this job was in the foreground.
+    modes: Option<Termios>,
+    /// Whether Ctrl-C was typed.
+    interrupted: bool,
 }
 
 /// Rung from the sandbox's threads, when the program has stopped or ended.
@@ -62,9 +66,11 @@ impl Foreground {
             signals: SignalFd::with_flags(&set, SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK)?,
             bell: Arc::new(Bell { event, stopped_by: 0.into() }),
             deadline: timeout.and_then(|timeout| Instant::now().checked_add(timeout)),
-            had_terminal: terminal
+            modes: terminal
                 .as_ref()
-                .is_some_and(|terminal| tcgetpgrp(terminal) == Ok(getpgrp())),
+                .filter(|terminal| tcgetpgrp(terminal) == Ok(getpgrp()))
+                .and_then(|terminal| tcgetattr(terminal).ok()),
+            interrupted: false,
             terminal,
         })
     }
@@ -77,13 +83,14 @@ impl Foreground {
         }
     }
 
-    pub(crate) fn attend(self, mut child: Child) -> Report {
+    pub(crate) fn attend(&mut self, mut child: Child) -> Report {
         let (control, waker) = (child.control().clone(), Waker::from(self.bell.clone()));
-        let mut finished = pin!(child.wait_async());
         let mut asked_to_stop = false;
         loop {
-            if let Poll::Ready(report) = finished.as_mut().poll(&mut Context::from_waker(&waker)) {
-                self.reclaim_terminal();
+            if let Poll::Ready(report) =
+                pin!(child.wait_async()).poll(&mut Context::from_waker(&waker))
+            {
+                self.reclaim_terminal(&report);
                 return report;
             }
             let mut fds = [self.signals.as_fd(), self.bell.event.as_fd()]
@@ -93,6 +100,13 @@ impl Foreground {
             while let Ok(Some(info)) = self.signals.read_signal() {
                 let signal = info.ssi_signo as i32;
                 asked_to_stop |= signal == libc::SIGTSTP;
+                self.interrupted |= signal == libc::SIGINT && info.ssi_code == libc::SI_KERNEL;
+                // With the program gone, only output for a stalled reader can be keeping this process.
+                if matches!(signal, libc::SIGHUP | libc::SIGINT | libc::SIGQUIT | libc::SIGTERM)
+                    && control.process_count() == 0
+                {
+                    child.kill();
+                }
                 // The kernel signals the whole group, except that a hang-up goes to a session's leader alone.
                 let hung_up = signal == libc::SIGHUP && getsid(None) == Ok(Pid::this());
                 if (info.ssi_code != libc::SI_KERNEL || hung_up) && !control.contains(info.ssi_pid)
@@ -122,14 +136,30 @@ impl Foreground {
             raise(signal).and_then(|()| only.thread_unblock()).and_then(|()| only.thread_block());
     }
 
+    /// Dies of Ctrl-C if the program did. A shell goes on with its loop or script after a command that
+    /// merely exits with 130.
+    pub(crate) fn share_fate(self, report: &Report) {
+        if self.interrupted && report.signal == Some(libc::SIGINT) {
+            let _ = raise(SIGINT).and_then(|()| SigSet::from(SIGINT).thread_unblock());
+        }
+    }
+
     /// An interactive shell in the sandbox takes the terminal, and cannot give it back if it is killed.
-    fn reclaim_terminal(&self) {
-        if let Some(terminal) = self.terminal.as_ref().filter(|_| self.had_terminal)
-            && let Ok(group) = tcgetpgrp(terminal)
+    fn reclaim_terminal(&self, report: &Report) {
+        let (Some(terminal), Some(modes)) = (&self.terminal, &self.modes) else { return };
+        if let Ok(group) = tcgetpgrp(terminal)
             && group != getpgrp()
             && !has_live_member(group)
         {
             let _ = tcsetpgrp(terminal, getpgrp());
+        }
+        // A shell restores the modes after a job that a signal killed, but it sees this one exit.
+        // In a pipeline the modes may be a pager's.
+        if report.signal.is_some_and(|signal| signal != libc::SIGPIPE)
+            && io::stdout().is_terminal()
+            && tcgetpgrp(terminal) == Ok(getpgrp())
+        {
+            let _ = tcsetattr(terminal, SetArg::TCSANOW, modes);
         }
     }
 }

@@ -1,9 +1,11 @@
 //! `sbx-supervise run`.
 
 use std::ffi::OsString;
-use std::path::PathBuf;
+use std::io::IsTerminal;
+use std::path::{Path, PathBuf};
 
 use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
+use nix::sys::signal::Signal;
 use sbx::{Error, LaunchError, Registry, Sandbox};
 
 use crate::foreground::Foreground;
@@ -69,14 +71,21 @@ pub(crate) fn main(matches: &ArgMatches, registry: Registry) -> Result<u8, Failu
     }
     let report_file =
         matches.get_one::<PathBuf>("report").map(|path| ReportFile::create(path)).transpose()?;
-    let foreground = Foreground::take_over(policy.timeout)
+    let mut foreground = Foreground::take_over(policy.timeout)
         .map_err(|error| Failure::new(format!("cannot take over signals: {error}")))?;
     let child = sandbox().on_stop(foreground.stop_listener()).spawn(command).map_err(explain)?;
     let report = foreground.attend(child);
     if let Some(message) = &report.message {
         say(format_args!("sbx-supervise: killed: {message}"));
+    } else if let Some(Ok(signal)) = report.signal.map(Signal::try_from)
+        && !matches!(signal, Signal::SIGINT | Signal::SIGPIPE)
+        && std::io::stderr().is_terminal()
+    {
+        // The shell would have said so, had the program been its own child.
+        say(format_args!("sbx-supervise: the program died of {signal}"));
     }
     report_file.map_or(Ok(()), |file| file.write(&report))?;
+    foreground.share_fate(&report);
     Ok(report.exit_status())
 }
 
@@ -90,6 +99,11 @@ fn explain(error: Error) -> Failure {
             if cause.kind() == std::io::ErrorKind::PermissionDenied =>
         {
             "\nthe program and its interpreter must be executable, and under a grant: see -r"
+        }
+        Error::Launch(LaunchError::NotFound(program))
+            if program.as_encoded_bytes().contains(&b'/') && Path::new(program).is_file() =>
+        {
+            "\nthe file exists, so its interpreter may not: check its #! line, and for CRLF line ends"
         }
         _ => "",
     };
