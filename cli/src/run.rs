@@ -1,7 +1,9 @@
 //! `sbx-supervise run`.
 
+use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::io::IsTerminal;
+use std::os::fd::RawFd;
 use std::path::{Path, PathBuf};
 
 use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
@@ -74,6 +76,7 @@ pub(crate) fn main(matches: &ArgMatches, registry: Registry) -> Result<u8, Failu
     let mut foreground = Foreground::take_over(policy.timeout)
         .map_err(|error| Failure::new(format!("cannot take over signals: {error}")))?;
     let child = sandbox().on_stop(foreground.stop_listener()).spawn(command).map_err(explain)?;
+    let_go_of_streams(&policy.keep_fds);
     let report = foreground.attend(child);
     if let Some(message) = &report.message {
         say(format_args!("sbx-supervise: killed: {message}"));
@@ -87,6 +90,16 @@ pub(crate) fn main(matches: &ArgMatches, registry: Registry) -> Result<u8, Failu
     report_file.map_or(Ok(()), |file| file.write(&report))?;
     foreground.share_fate(&report);
     Ok(report.exit_status())
+}
+
+/// Only if the guest has the last copy does its peer notice when it closes one.
+fn let_go_of_streams(kept: &[RawFd]) {
+    if let Ok(null) = std::fs::File::options().read(true).write(true).open("/dev/null") {
+        let _ = nix::unistd::dup2_stdin(&null).and_then(|()| nix::unistd::dup2_stdout(&null));
+    }
+    for fd in kept.iter().filter(|fd| **fd > 2).collect::<BTreeSet<_>>() {
+        let _ = nix::unistd::close(*fd);
+    }
 }
 
 /// Adds what to do about it.

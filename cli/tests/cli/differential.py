@@ -44,7 +44,7 @@ class Round:
             return self.start + b"/" + path
         if rng.random() < 0.05 and self.fds:
             fd = b"%d" % rng.choice(self.fds)
-            return rng.choice([b"/dev/fd/", b"/proc/thread-self/fd/"]) + fd + rng.choice([b"", b"/" + path])
+            return rng.choice([b"/dev/fd/", b"/proc/thread-self/fd/"]) + fd + b"/" + (path or b".")
         return path
 
     def at(self):
@@ -115,6 +115,7 @@ class Round:
             print(path[len(self.top) :].replace(b"/p", b""), oct(status.st_mode), detail, size, time, attributes)
 
 
+os.closerange(3, 1000)
 for seed in range(int(sys.argv[1]), int(sys.argv[2])):
     print("seed", seed)
     game = Round(seed)

@@ -30,10 +30,11 @@ pub(crate) fn last_name(how: &OpenHow) -> Result<Last, Errno> {
     {
         return Err(Errno::EAGAIN);
     }
-    Ok(if has(libc::O_NOFOLLOW) || has(libc::O_CREAT | libc::O_EXCL) {
-        Last::NoFollow
-    } else {
-        Last::Follow
+    Ok(match (has(libc::O_CREAT), has(libc::O_NOFOLLOW) || has(libc::O_CREAT | libc::O_EXCL)) {
+        (false, false) => Last::Follow,
+        (false, true) => Last::NoFollow,
+        (true, false) => Last::Create,
+        (true, true) => Last::Entry,
     })
 }
 

@@ -21,6 +21,8 @@ pub enum Last {
     Follow,
     /// Follow it only if a slash comes after it, as `lstat` does.
     NoFollow,
+    /// Follow it unless a slash comes after it, as `open` does with `O_CREAT`.
+    Create,
     /// Take the name itself, as `mkdir`, `unlink` and `rename` do.
     Entry,
 }

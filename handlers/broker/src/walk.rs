@@ -134,14 +134,18 @@ impl<'a> Walk<'a> {
             let is_last = after.iter().all(|byte| *byte == b'/');
             let needs_folder = !after.is_empty();
 
+            let last = if last == Last::Create && needs_folder { Last::Entry } else { last };
+
             let found = self.look_up(&folder, name);
             let file = match found {
-                // For an entry, the call itself will say what is wrong with the name.
-                Err(errno) if is_last && (errno == Errno::ENOENT || last == Last::Entry) => None,
+                Err(Errno::ENOENT) if is_last => None,
+                // The call itself will say so, after whatever it checks first.
+                Err(Errno::ENAMETOOLONG) if is_last && last == Last::Entry => None,
                 found => Some(found?),
             };
-            let follows =
-                !is_last || last == Last::Follow || (last == Last::NoFollow && needs_folder);
+            let follows = !is_last
+                || matches!(last, Last::Follow | Last::Create)
+                || (last == Last::NoFollow && needs_folder);
             let (file, has_jumped) = match file {
                 Some(link) if follows && link.metadata.is_symlink() => {
                     match self.follow(&folder, name, &link)? {
