@@ -26,6 +26,7 @@ pub use report::{Outcome, Report};
 pub use sandbox::{Child, Sandbox, Stdio};
 pub use sbx_core::{Denial, Feature, Gap, Host, LaunchError, Registry, Syscall, SyscallSet, text};
 
+pub use sbx_handler_bind::PortMapping;
 pub use sbx_handler_broker as broker;
 pub use sbx_handler_open_path::VirtualFile;
 

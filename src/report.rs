@@ -3,6 +3,7 @@
 use std::os::unix::process::ExitStatusExt;
 
 use sbx_core::{Denial, Reason, Summary};
+use sbx_handler_bind::PortMapping;
 use serde::Serialize;
 
 /// What ended a run.
@@ -55,6 +56,8 @@ pub struct Report {
     pub denials_omitted: u64,
     /// The protections that a best-effort run went without, each with its cause.
     pub not_enforced: Vec<String>,
+    /// The ports that the guest bound under `port_remap`.
+    pub ports: Vec<PortMapping>,
     /// What the program wrote to a piped standard output, under [`Sandbox::run`](crate::Sandbox::run).
     #[serde(skip)]
     pub stdout: Vec<u8>,
@@ -95,6 +98,7 @@ impl Report {
             denials: summary.denials,
             denials_omitted: summary.denials_omitted,
             not_enforced: summary.gaps.iter().map(ToString::to_string).collect(),
+            ports: Vec::new(),
             stdout: Vec::new(),
             stderr: Vec::new(),
         }

@@ -57,6 +57,12 @@ const GROUPS: &[(&str, &[Flag])] = &[
     ("Network", &[
         takes("net-connect", "PORTS", "net_connect", "Allow TCP to these ports on any host, such as 80,443"),
         takes("net-bind", "PORTS", "net_bind", "Allow listening on these ports, such as 8000-8100"),
+        takes("net-allow-host", "HOST[:PORTS]", "net_allow_hosts", "Allow TCP and UDP to a name, *.name, address, CIDR block or *"),
+        takes("net-deny", "HOST[:PORTS]", "net_deny", "Refuse these, whatever is allowed"),
+        sets("net-allow-private", "net_allow_private", true, "Let allowed names lead to loopback, private or link-local addresses"),
+        takes("dns-server", "ADDR[:PORT]", "dns_servers", "Ask this name server [default: the host's]"),
+        sets("port-remap", "port_remap", true, "Give the guest a private port space: it can bind any port, and reach its own"),
+        takes("publish", "HOSTPORT:PORT", "publish", "Forward a loopback port of the host to one of the guest's"),
     ]),
     ("System calls", &[
         takes("syscalls", "SET", "syscalls", "default (a blocklist), allowlist (general programs) or strict (pure computation)"),

@@ -43,6 +43,7 @@ impl Policy {
                 ),
             );
         }
+        crate::sandbox::network::rules(self)?;
         match self
             .env
             .keys()

@@ -6,6 +6,7 @@ mod values;
 
 use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
+use std::net::SocketAddr;
 use std::ops::RangeInclusive;
 use std::os::fd::RawFd;
 use std::os::unix::ffi::OsStrExt;
@@ -13,7 +14,10 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use sbx_core::{Settings, Syscall, SyscallSet, text};
-use values::{Codec, Count, Descriptor, Percent, Ports, Size, Span, Switch, UserPath, Word};
+use values::{
+    Codec, Count, Descriptor, Forward, NameServer, Percent, Ports, Size, Span, Switch, Text,
+    UserPath, Word,
+};
 
 /// What a violation of the syscall policy leads to.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -169,6 +173,10 @@ policy! {
         isolate_ipc: bool = true, Switch;
         /// Whether processes outside the sandbox are safe from its signals.
         isolate_signals: bool = true, Switch;
+        /// Whether an allowed name may lead to a loopback, private or link-local address.
+        net_allow_private: bool = false, Switch;
+        /// Whether the guest has a private port space, in which it may bind any port.
+        port_remap: bool = false, Switch;
         /// Whether to drop all variables but `PATH`, `HOME`, `TERM`, `LANG`, `USER` and `SHELL`.
         clean_env: bool = false, Switch;
         /// Whether to close inherited descriptors above 2.
@@ -209,6 +217,14 @@ policy! {
         net_connect: RangeInclusive<u16>, Ports;
         /// Ports to listen on.
         net_bind: RangeInclusive<u16>, Ports;
+        /// Hosts to reach over TCP and UDP, as `HOST[:PORTS]`: a name, `*.name`, an address, a CIDR block or `*`.
+        net_allow_hosts: String, Text;
+        /// Hosts not to reach whatever is allowed, in the same form.
+        net_deny: String, Text;
+        /// The name servers to ask, in place of the host's.
+        dns_servers: SocketAddr, NameServer;
+        /// A loopback port of the host, and the guest's TCP port to forward it to. This turns on `port_remap`.
+        publish: (u16, u16), Forward;
         /// Descriptors that the program inherits.
         keep_fds: RawFd, Descriptor;
     }

@@ -1,6 +1,7 @@
 //! The spellings of values, which flags and profiles share.
 
 use std::ffi::OsStr;
+use std::net::SocketAddr;
 use std::ops::RangeInclusive;
 use std::os::fd::RawFd;
 use std::path::{Path, PathBuf};
@@ -175,6 +176,54 @@ impl Codec<RangeInclusive<u16>> for Ports {
             (first, last) if first == last => i64::from(first).into(),
             (first, last) => format!("{first}-{last}").into(),
         }
+    }
+}
+
+pub(super) struct NameServer;
+
+impl Codec<SocketAddr> for NameServer {
+    fn parse(text: &OsStr) -> Result<SocketAddr, String> {
+        read(text, "an address such as 192.0.2.1, 192.0.2.1:5353 or [::1]:53", |text| {
+            text.parse()
+                .ok()
+                .or_else(|| Some(SocketAddr::new(text.trim_matches(['[', ']']).parse().ok()?, 53)))
+        })
+    }
+
+    fn show(address: &SocketAddr) -> Value {
+        address.to_string().into()
+    }
+}
+
+pub(super) struct Forward;
+
+impl Codec<(u16, u16)> for Forward {
+    fn parse(text: &OsStr) -> Result<(u16, u16), String> {
+        let port = |text: &str| text.parse().ok().filter(|port| *port > 0);
+        read(text, "HOSTPORT:PORT, such as 8080:80", |text| {
+            text.split_once(':').and_then(|(host, own)| port(host).zip(port(own)))
+        })
+    }
+
+    fn show((host, own): &(u16, u16)) -> Value {
+        format!("{host}:{own}").into()
+    }
+}
+
+/// Text that a handler reads.
+pub(super) struct Text;
+
+impl Codec<String> for Text {
+    fn parse(text: &OsStr) -> Result<String, String> {
+        text.to_str().map(Into::into).ok_or_else(|| format!("`{}` is not UTF-8", show(text)))
+    }
+
+    fn show(text: &String) -> Value {
+        text.as_str().into()
+    }
+
+    fn parse_list(text: &OsStr) -> Result<Vec<String>, String> {
+        Ok(vec![Self::parse(text)?])
     }
 }
 

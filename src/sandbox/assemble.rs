@@ -7,19 +7,19 @@ use std::os::fd::{AsRawFd, OwnedFd};
 use std::path::Path;
 use std::sync::Arc;
 
-use sbx_core::{
-    Access, AnyHandler, Arg, Errno, Launch, LaunchError, Limit, Syscall, SyscallPolicy,
-};
+use sbx_core::{Access, AnyHandler, Launch, LaunchError, Limit, SyscallPolicy};
+use sbx_handler_bind::{Ports, Publisher};
 use sbx_handler_clone::TaskLimits;
 use sbx_handler_memory::Memory;
 use sbx_handler_open_path::Config;
 
 use super::files::{self, Files};
+use super::network::{self, Network};
 use super::scratch::{Scratch, Sweeper};
 use super::stdio::Streams;
 use super::{Sandbox, base};
 use crate::builtin::{CpuTime, Dumpable, Throttle, Timeout};
-use crate::{Error, OnViolation, Policy, PolicyError};
+use crate::{Error, OnViolation, Policy, PolicyError, VirtualFile};
 
 const OPEN_PATH: &str = "open-path";
 const KEPT_WHEN_CLEAN: [&str; 6] = ["PATH", "HOME", "TERM", "LANG", "USER", "SHELL"];
@@ -29,6 +29,8 @@ pub(super) struct Assembly {
     pub(super) launch: Launch,
     pub(super) streams: Streams,
     pub(super) scratch: Vec<Scratch>,
+    pub(super) ports: Option<Arc<Ports>>,
+    pub(super) publishers: Vec<Publisher>,
     pub(super) policy: Policy,
 }
 
@@ -62,8 +64,13 @@ pub(super) fn assemble(
     }
     let folder = policy.cwd.as_deref().map(open_folder).transpose()?;
     let mut access = access(&policy);
-    let Files { handler: mut open_path, denied, scratch, .. } =
-        files::arrange(&policy, &mut access)?;
+    let files = files::arrange(&policy, &mut access)?;
+    let Network { connect, bind, ports, publishers } =
+        network::arrange(&policy, &mut access, &files)?;
+    let Files { handler: mut open_path, denied, scratch, .. } = files;
+    for (path, text) in connect.resolver_files(policy.base) {
+        open_path = open_path.file(path, VirtualFile::fixed(text).without_status());
+    }
     let (streams, guest_stdio) = Streams::connect(stdio, policy.max_output, capture)?;
 
     if policy.base {
@@ -95,6 +102,8 @@ pub(super) fn assemble(
         AnyHandler::new("clone", TaskLimits::new(policy.max_processes, policy.max_threads)),
         AnyHandler::new("memory", memory),
         AnyHandler::new(OPEN_PATH, open_path),
+        AnyHandler::new("connect", connect),
+        AnyHandler::new("bind", bind),
     ]);
     handlers.extend(small_handlers(&policy, &scratch));
 
@@ -129,7 +138,7 @@ pub(super) fn assemble(
     if let Some(notify) = on_stop {
         launch = launch.on_stop(notify);
     }
-    Ok(Assembly { launch, streams, scratch, policy })
+    Ok(Assembly { launch, streams, scratch, ports, publishers, policy })
 }
 
 fn open_folder(path: &Path) -> Result<OwnedFd, Error> {
@@ -139,8 +148,6 @@ fn open_folder(path: &Path) -> Result<OwnedFd, Error> {
 
 fn access(policy: &Policy) -> Access {
     let mut access = Access::new();
-    policy.net_connect.iter().for_each(|ports| access.connect(ports.clone()));
-    policy.net_bind.iter().for_each(|ports| access.bind(ports.clone()));
     if !policy.isolate_signals {
         access.share_signals();
     }
@@ -151,18 +158,9 @@ fn access(policy: &Policy) -> Access {
 }
 
 fn syscalls(policy: &Policy) -> SyscallPolicy {
-    let mut syscalls = SyscallPolicy::new(policy.syscalls)
+    let syscalls = SyscallPolicy::new(policy.syscalls)
         .host_ipc(!policy.isolate_ipc)
         .kill_on_violation(policy.on_violation == OnViolation::Kill);
-    // Landlock's port rules see neither UDP nor TCP Fast Open.
-    for domain in [libc::AF_INET, libc::AF_INET6] {
-        let datagrams = [Arg::int(0).is(domain), Arg::int(1).masked(0xf).is(libc::SOCK_DGRAM)];
-        syscalls = syscalls.refuse(Syscall::socket, datagrams, Errno::EACCES);
-    }
-    for (call, flags) in [(Syscall::sendto, 3), (Syscall::sendmsg, 2), (Syscall::sendmmsg, 3)] {
-        syscalls =
-            syscalls.refuse(call, [Arg::int(flags).has_any(libc::MSG_FASTOPEN)], Errno::EOPNOTSUPP);
-    }
     let syscalls = policy.allow_syscalls.iter().copied().fold(syscalls, SyscallPolicy::allow);
     policy.deny_syscalls.iter().copied().fold(syscalls, SyscallPolicy::deny)
 }

@@ -10,6 +10,8 @@ use std::time::Instant;
 
 use sbx_core::{Control, Ending, Reason, Summary, lock};
 
+use sbx_handler_bind::{PortMapping, Ports};
+
 use super::assemble::Assembly;
 use super::relay::{Delivery, Running};
 use crate::{Error, Report};
@@ -29,6 +31,7 @@ pub struct Child {
     /// The other end of a piped standard error.
     pub stderr: Option<PipeReader>,
     control: Control,
+    ports: Option<Arc<Ports>>,
     completion: Arc<Completion>,
 }
 
@@ -42,13 +45,14 @@ struct Completion {
 
 impl Child {
     pub(super) fn start(
-        Assembly { launch, streams, scratch, policy }: Assembly,
+        Assembly { launch, streams, scratch, ports, publishers, policy }: Assembly,
     ) -> Result<Self, Error> {
         let completion = Arc::<Completion>::default();
         let (theirs, began) = (completion.clone(), Instant::now());
         let (hand_over, relay) = mpsc::channel::<Running>();
+        let final_ports = ports.clone();
         let control = launch.start(move |mut summary: Summary| {
-            drop(scratch);
+            drop((scratch, publishers));
             let overdue = || policy.timeout.filter(|timeout| began.elapsed() >= *timeout);
             let was_killed = summary.ending.is_some()
                 || summary.status.signal().is_some_and(|signal| ENDING_SIGNALS.contains(&signal));
@@ -66,7 +70,12 @@ impl Child {
                 summary.status = ExitStatus::from_raw(libc::SIGKILL);
             }
             let mut state = lock(&theirs.state);
-            state.0 = Some(Report { stdout, stderr, ..Report::new(summary, policy.max_memory) });
+            state.0 = Some(Report {
+                stdout,
+                stderr,
+                ports: final_ports.map(|ports| ports.map()).unwrap_or_default(),
+                ..Report::new(summary, policy.max_memory)
+            });
             let waker = state.1.take();
             drop(state);
             theirs.done.notify_all();
@@ -78,7 +87,7 @@ impl Child {
             .transpose();
         drop(hand_over);
         let [stdout, stderr] = streams.outputs;
-        let child = Self { stdin: streams.stdin, stdout, stderr, control, completion };
+        let child = Self { stdin: streams.stdin, stdout, stderr, control, ports, completion };
         started.map(|_| child).map_err(Error::system("relay the program's output"))
     }
 
@@ -90,6 +99,11 @@ impl Child {
     /// A handle for other threads to inspect, pause, signal or end the sandbox with.
     pub fn control(&self) -> &Control {
         &self.control
+    }
+
+    /// The ports that the guest has bound so far, under `port_remap`.
+    pub fn ports(&self) -> Vec<PortMapping> {
+        self.ports.as_ref().map(|ports| ports.map()).unwrap_or_default()
     }
 
     /// Sends `signal` to the program, unless it has ended.

@@ -21,6 +21,8 @@ pub(super) struct Files {
     pub(super) denied: Arc<Denied>,
     /// The private folders. `TMPDIR` is the first.
     pub(super) scratch: Vec<Scratch>,
+    /// What may be written, without links.
+    pub(super) writable: Vec<PathBuf>,
 }
 
 fn real_path(file: &File) -> std::io::Result<PathBuf> {
@@ -98,5 +100,5 @@ pub(super) fn arrange(policy: &Policy, access: &mut Access) -> Result<Files, Err
             .map_err(|error| PolicyError::new(None, error.to_string()))?,
     );
     let handler = writable.iter().fold(handler, OpenPath::writable).deny(denied.clone());
-    Ok(Files { handler, denied, scratch })
+    Ok(Files { handler, denied, scratch, writable })
 }

@@ -4,6 +4,7 @@ mod assemble;
 mod base;
 mod child;
 mod files;
+pub(crate) mod network;
 mod relay;
 mod scratch;
 mod stdio;

@@ -5,7 +5,7 @@ use std::os::unix::process::ExitStatusExt;
 use std::process::ExitStatus;
 use std::time::Duration;
 
-use super::{Control, Process, Thread};
+use super::{Control, Mode, Process, Thread};
 use crate::{AnyHandler, Event, lock, sys};
 
 #[derive(Default)]
@@ -22,6 +22,8 @@ pub(crate) struct Table {
 impl Control {
     pub(crate) fn add_process(&self, pid: u32, parent: Option<&Process>, handlers: &[AnyHandler]) {
         let child = Process::new(pid, parent);
+        // Without the tracker, new threads would go uncounted.
+        child.count_threads((self.0.mode != Mode::Untraced).into());
         {
             let mut table = lock(&self.0.table);
             table.processes.insert(pid, child.clone());
@@ -33,6 +35,7 @@ impl Control {
     }
 
     pub(crate) fn add_thread(&self, tid: u32, process: &Process) {
+        process.count_threads(1);
         lock(&self.0.table).threads.insert(tid, Thread::new(tid, process.clone()));
     }
 
@@ -40,6 +43,7 @@ impl Control {
     pub(crate) fn remove_task(&self, tid: u32, status: i32, handlers: &[AnyHandler]) {
         let mut table = lock(&self.0.table);
         if let Some(thread) = table.threads.remove(&tid) {
+            thread.process().count_threads(-1);
             thread.end_call();
         }
         let Some(process) = table.processes.remove(&tid) else { return };

@@ -1,7 +1,7 @@
 //! Processes and threads, as handlers see them.
 
 use std::any::Any;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::{fmt, io};
 
@@ -26,6 +26,8 @@ pub struct Process(Arc<ProcessData>);
 
 struct ProcessData {
     pid: u32,
+    /// How many of its threads are in the table.
+    threads: AtomicUsize,
     states: Mutex<Vec<Box<dyn State>>>,
 }
 
@@ -33,7 +35,11 @@ impl Process {
     pub(super) fn new(pid: u32, parent: Option<&Self>) -> Self {
         let state = parent
             .map(|parent| lock(&parent.0.states).iter().map(|state| (**state).copy()).collect());
-        Self(Arc::new(ProcessData { pid, states: Mutex::new(state.unwrap_or_default()) }))
+        Self(Arc::new(ProcessData {
+            pid,
+            threads: 0.into(),
+            states: Mutex::new(state.unwrap_or_default()),
+        }))
     }
 
     /// Its process id.
@@ -57,6 +63,15 @@ impl Process {
         let result = touch(&mut state);
         states.push(Box::new(state));
         result
+    }
+
+    /// Whether it is known to have one thread. While that thread waits in a call, this cannot change.
+    pub fn is_single_threaded(&self) -> bool {
+        self.0.threads.load(SeqCst) == 1
+    }
+
+    pub(super) fn count_threads(&self, change: isize) {
+        self.0.threads.fetch_add(change as usize, SeqCst);
     }
 
     /// Whether the two have one address space, as after `vfork`. False if the kernel will not say.

@@ -124,13 +124,15 @@ impl Call {
 
     /// Records a denial of `subject` for the report, and gives `errno` as an error to return.
     pub fn deny(&self, errno: Errno, subject: impl AsRef<[u8]>) -> Error {
-        self.0.control.record_denial(
-            Some(self.0.handler.load(Relaxed)),
-            self.syscall(),
-            subject.as_ref(),
-            errno,
-        );
+        self.denier()(errno, subject.as_ref());
         errno.into()
+    }
+
+    /// A function that records denials as [`deny`](Self::deny) does, for a task that outlives the call.
+    pub fn denier(&self) -> impl Fn(Errno, &[u8]) + Send + Sync + use<> {
+        let (control, handler, call) =
+            (self.0.control.clone(), self.0.handler.load(Relaxed), self.syscall());
+        move |errno, subject| control.record_denial(Some(handler), call, subject, errno)
     }
 
     /// A duplicate of the guest's descriptor `fd`. It keeps its meaning whatever the guest does with

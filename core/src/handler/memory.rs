@@ -141,22 +141,29 @@ impl Call {
         if length == 0 {
             return Ok(view(&[]));
         }
-        let fetch = |buffer: &mut [u8]| {
-            let fetched = match &self.0.source {
-                Source::Fake(fake) => {
-                    fake.access(address, length, |memory| buffer.copy_from_slice(memory))
-                }
-                Source::Kernel(_) => {
-                    let (pid, remote) = self.remote(address, length);
-                    self.judge_transfer(
-                        process_vm_readv(pid, &mut [IoSliceMut::new(buffer)], &remote),
-                        length,
-                    )
-                }
-            };
-            self.verify().and(fetched)
+        lock(&self.0.snapshot)
+            .get(address, length, |buffer| self.read_payload(address, buffer))
+            .map(view)
+    }
+
+    /// Fills `buffer` from `address`, afresh and outside the limit. This is for data that is carried
+    /// and not judged.
+    pub fn read_payload(&self, address: u64, buffer: &mut [u8]) -> Result<()> {
+        self.note_look();
+        let length = buffer.len();
+        let fetched = match &self.0.source {
+            Source::Fake(fake) => {
+                fake.access(address, length, |memory| buffer.copy_from_slice(memory))
+            }
+            Source::Kernel(_) => {
+                let (pid, remote) = self.remote(address, length);
+                self.judge_transfer(
+                    process_vm_readv(pid, &mut [IoSliceMut::new(buffer)], &remote),
+                    length,
+                )
+            }
         };
-        lock(&self.0.snapshot).get(address, length, fetch).map(view)
+        self.verify().and(fetched)
     }
 
     fn remote(&self, address: u64, length: usize) -> (Pid, [RemoteIoVec; 1]) {

@@ -31,6 +31,7 @@ mod attributes;
 mod open;
 mod pinned;
 mod request;
+pub mod socket;
 mod sys;
 mod target;
 mod terminal;

@@ -1,0 +1,163 @@
+//! Where a guest may listen: granted ports, a private port space, and ports published to the host.
+#![forbid(unsafe_code)]
+
+mod ports;
+mod publish;
+
+use std::fmt;
+use std::ops::RangeInclusive;
+use std::os::fd::{AsFd, AsRawFd};
+use std::sync::Arc;
+
+use nix::sys::socket::{Shutdown, getsockopt, shutdown, sockopt};
+pub use ports::{PortMapping, Ports};
+pub use publish::Publisher;
+use sbx_core::{Answer, Call, Errno, Error, Feature, Handler, Interests, Result, Syscall as S};
+use sbx_handler_broker::socket::{Address, FileCheck, Kind, PortSpace, Socket, Solitude};
+use sbx_handler_broker::{Last, Target};
+
+/// The handler. Where it allows any TCP port, the handlers must be free of Landlock's port rules.
+#[derive(Default)]
+pub struct Bind {
+    granted: Vec<RangeInclusive<u16>>,
+    is_client: bool,
+    ports: Option<Arc<Ports>>,
+    files: Option<FileCheck>,
+    solitude: Solitude,
+}
+
+impl Bind {
+    /// Allows binding and listening on the `granted` ports, for TCP and UDP. Port 0 stands for one that
+    /// the kernel picks.
+    pub fn new(granted: Vec<RangeInclusive<u16>>) -> Self {
+        Self { granted, ..Self::default() }
+    }
+
+    /// Also allows binding to port 0 without listening there, as clients do to choose their address.
+    pub fn for_client(self, is_client: bool) -> Self {
+        Self { is_client, ..self }
+    }
+
+    /// Allows every port, in the private space `ports`.
+    pub fn port_space(self, ports: Arc<Ports>) -> Self {
+        Self { ports: Some(ports), ..self }
+    }
+
+    /// Makes a socket file only if `check` agrees, as well as Landlock.
+    pub fn socket_files(self, check: FileCheck) -> Self {
+        Self { files: Some(check), ..self }
+    }
+
+    fn grants(&self, port: u16) -> bool {
+        self.granted.iter().any(|range| range.contains(&port))
+    }
+
+    fn bind(&self, call: &Call) -> Result<Answer> {
+        let is_local = matches!(
+            self.solitude.fixed_kind(call),
+            Some(Kind::UnixStream | Kind::UnixPackets | Kind::Netlink)
+        );
+        if is_local && self.files.is_none() {
+            return Ok(Answer::PassDespiteRace);
+        }
+        let socket = Socket::of(call)?;
+        let address = Address::read(call, call.arg(1), call.arg(2))?;
+        match (socket.kind(), address.path()) {
+            (Kind::UnixStream | Kind::UnixPackets, Some(path)) => {
+                let target = Target::resolve(call, libc::AT_FDCWD, path, Last::Entry)?;
+                self.files.as_ref().map_or(Ok(()), |check| check(call, &target))?;
+                socket.bind_file(call, path, &target)?;
+            }
+            (Kind::UnixStream | Kind::UnixPackets | Kind::Netlink, _) => socket.bind(&address)?,
+            (Kind::Tcp | Kind::Udp, _) => match (&self.ports, address.inet()?.port()) {
+                (Some(ports), _) => ports.bind(&socket, &address)?,
+                (None, port) if self.grants(port) || port == 0 && self.is_client => {
+                    socket.bind(&address)?
+                }
+                (None, port) => return Err(refusal(call, socket.kind(), port)),
+            },
+            _ => return Err(call.deny(Errno::EACCES, "a socket of another protocol")),
+        }
+        Ok(Answer::Value(0))
+    }
+
+    /// Listening binds a socket that is not bound yet, and Landlock does not see that.
+    fn listen(&self, call: &Call) -> Result<Answer> {
+        if matches!(self.solitude.fixed_kind(call), Some(Kind::UnixStream | Kind::UnixPackets)) {
+            return Ok(Answer::PassDespiteRace);
+        }
+        let socket = Socket::of(call)?;
+        let is_free = self.ports.is_some()
+            || self.grants(0)
+            || getsockopt(&socket, sockopt::AcceptConn) == Ok(true);
+        let check = || match socket.kind() {
+            Kind::Tcp if !is_free => match socket.name()?.inet()?.port() {
+                port if self.grants(port) => Ok(()),
+                port => Err(refusal(call, Kind::Tcp, port)),
+            },
+            Kind::Other if !is_free => {
+                Err(call.deny(Errno::EACCES, "a socket of another protocol"))
+            }
+            _ => Ok(()),
+        };
+        check()?;
+        socket.listen(call.arg(1))?;
+        // A socket that was connected once still shows its old port, and gets a new one now.
+        check().inspect_err(|_| _ = shutdown(socket.as_fd().as_raw_fd(), Shutdown::Both))?;
+        if let Some(ports) = self.ports.as_ref().filter(|_| socket.kind() == Kind::Tcp) {
+            ports.adopt(&socket)?;
+        }
+        Ok(Answer::Value(0))
+    }
+
+    fn show_name(&self, call: &Call) -> Result<Answer> {
+        let Some(ports) = self
+            .ports
+            .as_ref()
+            .filter(|ports| ports.has_moved(Kind::Tcp) || ports.has_moved(Kind::Udp))
+        else {
+            return Ok(Answer::Pass);
+        };
+        let socket = Socket::of(call)?;
+        let real = socket.name()?;
+        let Some(shown) = real.inet().ok().and_then(|real| ports.own_name(socket.kind(), real))
+        else {
+            return Ok(Answer::PassDespiteRace);
+        };
+        real.with_inet(shown)?.write(call, call.arg(1), call.arg(2)).map(|()| Answer::Value(0))
+    }
+}
+
+fn refusal(call: &Call, kind: Kind, port: u16) -> Error {
+    call.deny(Errno::EACCES, format!("{} port {port}", ports::protocol(kind)))
+}
+
+impl Handler for Bind {
+    fn interests(&self) -> Interests {
+        let interests =
+            Solitude::interests(Interests::new().allowed_only()).calls([S::bind, S::listen]);
+        match self.ports {
+            Some(_) => interests.call(S::getsockname).needs(Feature::DescriptorCopies),
+            None if self.granted.is_empty() => interests,
+            None => interests.needs(Feature::DescriptorCopies),
+        }
+    }
+
+    async fn call(&self, call: &Call) -> Result<Answer> {
+        match call.syscall() {
+            _ if self.solitude.observe(call) => Ok(Answer::Pass),
+            S::bind => self.bind(call),
+            S::listen => self.listen(call),
+            _ => self.show_name(call),
+        }
+    }
+}
+
+impl fmt::Debug for Bind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Bind")
+            .field("granted", &self.granted)
+            .field("ports", &self.ports)
+            .finish_non_exhaustive()
+    }
+}

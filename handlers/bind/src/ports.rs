@@ -1,0 +1,290 @@
+//! A private port space on top of the host's.
+//!
+//! A binding counts only while its socket lives, and holding the socket would keep it alive. So each is
+//! put in an epoll set, which takes no reference and forgets a socket at its last close.
+
+use std::collections::{HashMap, HashSet, VecDeque};
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::os::fd::AsRawFd;
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::UnixDatagram;
+use std::sync::Mutex;
+
+use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
+use nix::sys::socket::{getsockopt, setsockopt, sockopt};
+use sbx_core::{Errno, lock};
+use sbx_handler_broker::socket::{Address, Kind, PortSpace, Socket};
+use serde::Serialize;
+
+const MAX_BINDINGS: usize = 16_384;
+const MAX_HISTORY: usize = 1024;
+
+/// A port that the guest has bound.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct PortMapping {
+    /// `tcp` or `udp`.
+    pub protocol: &'static str,
+    /// The port as the guest sees it.
+    pub port: u16,
+    /// The port on the host.
+    pub host_port: u16,
+}
+
+pub(crate) fn protocol(kind: Kind) -> &'static str {
+    if kind == Kind::Tcp { "tcp" } else { "udp" }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+struct Binding {
+    kind: Kind,
+    ip: IpAddr,
+    /// Whether a wildcard IPv6 socket takes IPv4 as well.
+    is_dual: bool,
+    port: u16,
+    real: u16,
+}
+
+impl Binding {
+    fn new(socket: &Socket, address: SocketAddr) -> Self {
+        let is_dual = address.is_ipv6() && getsockopt(socket, sockopt::Ipv6V6Only) == Ok(false);
+        Self {
+            kind: socket.kind(),
+            ip: address.ip(),
+            is_dual,
+            port: address.port(),
+            real: address.port(),
+        }
+    }
+
+    fn covers(&self, ip: IpAddr) -> bool {
+        self.ip == ip
+            || self.ip.is_unspecified() && (self.is_dual || self.ip.is_ipv4() == ip.is_ipv4())
+    }
+}
+
+/// The ports of one sandbox.
+#[derive(Debug)]
+pub struct Ports {
+    epoll: Epoll,
+    state: Mutex<State>,
+}
+
+#[derive(Debug, Default)]
+struct State {
+    /// By the number that each has in the epoll set.
+    bindings: HashMap<u64, Binding>,
+    next_id: u64,
+    /// The latest bindings, living or not. Accepted connections outlive their listener.
+    history: VecDeque<Binding>,
+    claims: HashMap<u16, UnixDatagram>,
+}
+
+impl Ports {
+    /// An empty port space.
+    pub fn new() -> io::Result<Self> {
+        Ok(Self { epoll: Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?, state: Mutex::default() })
+    }
+
+    /// The ports that are bound, and the last 1,024 that were, each with its latest port on the host.
+    pub fn map(&self) -> Vec<PortMapping> {
+        let state = lock(&self.state);
+        let latest: std::collections::BTreeMap<_, _> = state
+            .bindings
+            .values()
+            .chain(&state.history)
+            .map(|binding| ((binding.kind, binding.port), binding.real))
+            .collect();
+        latest
+            .into_iter()
+            .map(|((kind, port), host_port)| PortMapping {
+                protocol: protocol(kind),
+                port,
+                host_port,
+            })
+            .collect()
+    }
+
+    /// Drops the bindings whose sockets have been closed.
+    fn prune(&self, state: &mut State) {
+        let info = std::fs::read_to_string(format!(
+            "/proc/thread-self/fdinfo/{}",
+            self.epoll.0.as_raw_fd()
+        ))
+        .unwrap_or_default();
+        let id = |line: &str| {
+            u64::from_str_radix(line.split_once("data:")?.1.split_whitespace().next()?, 16).ok()
+        };
+        let live: HashSet<_> = info.lines().filter_map(id).collect();
+        let State { bindings, claims, .. } = state;
+        bindings.retain(|id, _| live.contains(id));
+        claims.retain(|port, _| bindings.values().any(|binding| binding.real == *port));
+    }
+
+    fn living(&self, state: &mut State, kind: Kind, port: u16) -> Vec<Binding> {
+        let is_it = |binding: &&Binding| (binding.kind, binding.port) == (kind, port);
+        if state.bindings.values().any(|binding| is_it(&binding)) {
+            self.prune(state);
+        }
+        state.bindings.values().filter(is_it).copied().collect()
+    }
+
+    fn record(&self, state: &mut State, socket: &Socket, binding: Binding) -> Result<(), Errno> {
+        state.next_id += 1;
+        if state.next_id.is_multiple_of(256) {
+            self.prune(state);
+        }
+        if state.bindings.len() >= MAX_BINDINGS {
+            return Err(Errno::ENOBUFS);
+        }
+        let mut event = EpollEvent::new(EpollFlags::empty(), state.next_id);
+        match self.epoll.add(socket, event) {
+            Err(nix::Error::EEXIST) => self.epoll.modify(socket, &mut event),
+            added => added,
+        }
+        .map_err(Errno::of)?;
+        state.bindings.insert(state.next_id, binding);
+        state.history.retain(|old| (old.kind, old.real) != (binding.kind, binding.real));
+        if state.history.len() == MAX_HISTORY {
+            state.history.pop_front();
+        }
+        state.history.push_back(binding);
+        Ok(())
+    }
+
+    /// Binds `socket` to what the guest will know as `address`.
+    pub(crate) fn bind(&self, socket: &Socket, address: &Address) -> Result<(), Errno> {
+        let mut state = lock(&self.state);
+        let mut binding = Binding::new(socket, address.inet()?);
+        let bind = |real: u16| socket.bind(&address.with_inet(SocketAddr::new(binding.ip, real))?);
+        let siblings = self.living(&mut state, binding.kind, binding.port);
+        match siblings.iter().find(|own| own.covers(binding.ip) || binding.covers(own.ip)) {
+            // Within the sandbox, the kernel's own rules say whether the two may share.
+            Some(own) => bind(own.real)?,
+            None => {
+                let wanted = siblings.first().map_or(binding.port, |own| own.real);
+                let is_claimed = |state: &mut State| {
+                    binding.kind == Kind::Tcp && wanted != 0 && state.claim(wanted)
+                };
+                match alone(socket, || is_claimed(&mut state), || bind(wanted)) {
+                    Err(Errno::EADDRINUSE | Errno::EACCES) if wanted != 0 => {
+                        alone(socket, || false, || bind(0))?
+                    }
+                    bound => bound?,
+                }
+            }
+        }
+        binding.real = socket.name()?.inet()?.port();
+        binding.port = if binding.port == 0 { binding.real } else { binding.port };
+        // With IP_BIND_ADDRESS_NO_PORT there is no port yet.
+        if binding.real == 0 { Ok(()) } else { self.record(&mut state, socket, binding) }
+    }
+
+    /// Takes in a socket that the kernel has bound by itself.
+    pub(crate) fn adopt(&self, socket: &Socket) -> Result<(), Errno> {
+        let mut state = lock(&self.state);
+        let binding = Binding::new(socket, socket.name()?.inet()?);
+        let is_known = |state: &State| {
+            state.bindings.values().any(|own| (own.kind, own.real) == (binding.kind, binding.real))
+        };
+        if is_known(&state) {
+            self.prune(&mut state);
+        }
+        if is_known(&state) { Ok(()) } else { self.record(&mut state, socket, binding) }
+    }
+
+    /// The address under which the guest knows a socket of its own at `real`, if that is another.
+    pub(crate) fn own_name(&self, kind: Kind, real: SocketAddr) -> Option<SocketAddr> {
+        let state = lock(&self.state);
+        let mut all = state.history.iter().rev().chain(state.bindings.values());
+        let binding = all.find(|binding| (binding.kind, binding.real) == (kind, real.port()))?;
+        (binding.port != binding.real).then(|| SocketAddr::new(real.ip(), binding.port))
+    }
+
+    /// Where the host can reach the guest's TCP `port`.
+    pub(crate) fn listeners(&self, port: u16) -> Vec<SocketAddr> {
+        let reachable = |binding: Binding| match binding.ip {
+            IpAddr::V4(ip) if ip.is_unspecified() => {
+                (std::net::Ipv4Addr::LOCALHOST, binding.real).into()
+            }
+            IpAddr::V6(ip) if ip.is_unspecified() => {
+                (std::net::Ipv6Addr::LOCALHOST, binding.real).into()
+            }
+            ip => SocketAddr::new(ip, binding.real),
+        };
+        self.living(&mut lock(&self.state), Kind::Tcp, port).into_iter().map(reachable).collect()
+    }
+}
+
+impl State {
+    /// With `SO_REUSEADDR`, two sandboxes could both bind a TCP port, and the second would fail only at
+    /// `listen`. So supervisors agree among themselves, through a name that only one can hold.
+    fn claim(&mut self, port: u16) -> bool {
+        let name = std::os::unix::net::SocketAddr::from_abstract_name(format!("sbx/tcp/{port}"));
+        self.claims.contains_key(&port)
+            || name
+                .and_then(|name| UnixDatagram::bind_addr(&name))
+                .map(|claim| self.claims.insert(port, claim))
+                .is_ok()
+    }
+}
+
+/// Binds with the options off that would let `socket` share a port with a stranger's. `SO_REUSEADDR`
+/// stays on if `may_reuse`, so that old connections do not make a port look taken.
+fn alone(
+    socket: &Socket,
+    may_reuse: impl FnOnce() -> bool,
+    bind: impl FnOnce() -> Result<(), Errno>,
+) -> Result<(), Errno> {
+    let clears_address = getsockopt(socket, sockopt::ReuseAddr) == Ok(true) && !may_reuse();
+    let clears_port = getsockopt(socket, sockopt::ReusePort) == Ok(true);
+    let set = |on: bool| {
+        clears_address
+            .then(|| setsockopt(socket, sockopt::ReuseAddr, &on))
+            .transpose()
+            .map_err(Errno::of)?;
+        clears_port
+            .then(|| setsockopt(socket, sockopt::ReusePort, &on))
+            .transpose()
+            .map_err(Errno::of)
+            .map(drop)
+    };
+    let bound = set(false).and_then(|()| bind());
+    set(true).and(bound)
+}
+
+impl PortSpace for Ports {
+    fn route(&self, socket: &Socket, to: SocketAddr) -> Option<Result<SocketAddr, Errno>> {
+        let own = self.living(&mut lock(&self.state), socket.kind(), to.port());
+        let is_here = |binding: &&Binding| {
+            binding.ip == to.ip() || to.ip().is_loopback() && binding.covers(to.ip())
+        };
+        let Some(binding) = own.iter().find(is_here) else {
+            // The port is the sandbox's on every loopback address, whoever else listens there.
+            return (!own.is_empty() && to.ip().is_loopback()).then_some(Err(Errno::ECONNREFUSED));
+        };
+        // The answer to a datagram goes to the sender's port, which must be the sandbox's by then.
+        let prepare = || match socket.name()? {
+            _ if socket.kind() != Kind::Udp => Ok(()),
+            name if name.inet()?.port() == 0 => self.bind(socket, &name),
+            _ => self.adopt(socket),
+        };
+        Some(prepare().map(|()| SocketAddr::new(to.ip(), binding.real)))
+    }
+
+    fn has_moved(&self, kind: Kind) -> bool {
+        let state = lock(&self.state);
+        state
+            .history
+            .iter()
+            .chain(state.bindings.values())
+            .any(|binding| binding.kind == kind && binding.port != binding.real)
+    }
+
+    fn peer_name(&self, kind: Kind, real: SocketAddr) -> Option<SocketAddr> {
+        let is_local = real.ip().is_loopback()
+            || lock(&self.state).history.iter().any(|binding| binding.ip == real.ip());
+        self.own_name(kind, real).filter(|_| is_local)
+    }
+}

@@ -1,0 +1,254 @@
+//! Acting for a guest on its sockets.
+//!
+//! A [`Socket`] is pinned, and an [`Address`] is copied, so a decision on them cannot be raced.
+
+mod address;
+mod receive;
+mod send;
+
+use std::ffi::CString;
+use std::net::SocketAddr;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+pub use address::{Address, Destination};
+use nix::fcntl::{FcntlArg, OFlag, fcntl};
+use nix::sys::socket::{getsockopt, sockopt};
+use nix::sys::stat::{fstat, stat};
+pub use receive::receive;
+use sbx_core::{Arg, Call, Errno, Interests, Result, Syscall};
+pub use send::Message;
+
+use crate::umask::has_own_context;
+use crate::walk::guest_file;
+use crate::{ForGuest, Target, sys, with_umask};
+
+/// The kinds of socket that policies tell apart.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[non_exhaustive]
+pub enum Kind {
+    /// TCP, over IPv4 or IPv6.
+    Tcp,
+    /// UDP, over IPv4 or IPv6.
+    Udp,
+    /// A Unix stream socket.
+    UnixStream,
+    /// A Unix datagram or sequenced-packet socket.
+    UnixPackets,
+    /// Netlink.
+    Netlink,
+    /// Any other, which the guest can only have been given.
+    Other,
+}
+
+/// Offers a handler of outbound calls the private port space that another handler keeps.
+pub trait PortSpace: Send + Sync {
+    /// Where `socket` must really send to reach `to`. `None` if that is no port of the sandbox's.
+    fn route(&self, socket: &Socket, to: SocketAddr) -> Option<Result<SocketAddr, Errno>>;
+
+    /// Whether any port of this kind has a number other than its real one.
+    fn has_moved(&self, kind: Kind) -> bool;
+
+    /// The address under which the guest knows the peer at `real`, if that is another.
+    fn peer_name(&self, kind: Kind, real: SocketAddr) -> Option<SocketAddr>;
+}
+
+/// Decides whether the guest may use, or make, a socket file.
+pub type FileCheck = Arc<dyn Fn(&Call, &Target) -> Result<()> + Send + Sync>;
+
+/// Tells when a guest's descriptor cannot be swapped during its call, because no other task has its
+/// table. A decision on the kind of socket may then be left to the kernel.
+#[derive(Debug, Default)]
+pub struct Solitude {
+    tables_are_shared: AtomicBool,
+}
+
+impl Solitude {
+    /// Adds the call that [`observe`](Self::observe) must see.
+    pub fn interests(interests: Interests) -> Interests {
+        interests.when(
+            Syscall::clone,
+            [Arg::int(0).has_any(libc::CLONE_FILES), Arg::int(0).has_none(libc::CLONE_THREAD)],
+        )
+    }
+
+    /// Returns whether `call` was that one, and should be passed.
+    pub fn observe(&self, call: &Call) -> bool {
+        let is_clone = call.syscall() == Syscall::clone;
+        self.tables_are_shared.fetch_or(is_clone, SeqCst);
+        is_clone
+    }
+
+    /// The kind of the socket in the first argument, if it is sure to stay there.
+    pub fn fixed_kind(&self, call: &Call) -> Option<Kind> {
+        if !call.process().is_single_threaded() || self.tables_are_shared.load(SeqCst) {
+            return None;
+        }
+        if let Ok(socket) = Socket::of(call) {
+            return Some(socket.kind);
+        }
+        // This way is slower, but works where descriptors cannot be copied.
+        let link =
+            CString::new(format!("/proc/{}/fd/{}", call.thread().id(), call.arg::<i32>(0))).ok()?;
+        match sys::socket_protocol(&link).filter(|_| call.verify().is_ok())?.as_slice() {
+            b"TCP" | b"TCPv6" => Some(Kind::Tcp),
+            b"UNIX-STREAM" => Some(Kind::UnixStream),
+            b"UNIX" => Some(Kind::UnixPackets),
+            b"NETLINK" => Some(Kind::Netlink),
+            _ => None,
+        }
+    }
+}
+
+/// A guest's socket.
+#[derive(Debug)]
+pub struct Socket {
+    fd: OwnedFd,
+    kind: Kind,
+    domain: i32,
+}
+
+impl AsFd for Socket {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.fd.as_fd()
+    }
+}
+
+impl Socket {
+    /// The socket in `call`'s first argument. Every handler that asks gets the same one.
+    pub fn of(call: &Call) -> Result<Arc<Self>> {
+        call.shared(|| {
+            let fd = call.descriptor(call.arg(0))?;
+            let option = |name| sys::socket_option(fd.as_fd(), name);
+            let domain = option(libc::SO_DOMAIN)?;
+            let kind = match domain {
+                libc::AF_UNIX if option(libc::SO_TYPE)? == libc::SOCK_STREAM => Kind::UnixStream,
+                libc::AF_UNIX => Kind::UnixPackets,
+                libc::AF_NETLINK => Kind::Netlink,
+                libc::AF_INET | libc::AF_INET6 => {
+                    match (option(libc::SO_TYPE)?, option(libc::SO_PROTOCOL)?) {
+                        (libc::SOCK_STREAM, libc::IPPROTO_TCP) => Kind::Tcp,
+                        (libc::SOCK_DGRAM, libc::IPPROTO_UDP) => Kind::Udp,
+                        _ => Kind::Other,
+                    }
+                }
+                _ => Kind::Other,
+            };
+            Ok(Self { fd, kind, domain })
+        })
+    }
+
+    /// What kind it is.
+    pub fn kind(&self) -> Kind {
+        self.kind
+    }
+
+    /// Whether it is of the IPv6 family.
+    pub fn is_ipv6(&self) -> bool {
+        self.domain == libc::AF_INET6
+    }
+
+    /// Its own address.
+    pub fn name(&self) -> Result<Address, Errno> {
+        sys::socket_name(self.as_fd(), false).map(Address)
+    }
+
+    /// Its peer's address.
+    pub fn peer(&self) -> Result<Address, Errno> {
+        sys::socket_name(self.as_fd(), true).map(Address)
+    }
+
+    /// Binds it to `address`, which must not be a path.
+    pub fn bind(&self, address: &Address) -> Result<(), Errno> {
+        sys::bind(self.as_fd(), &address.0)
+    }
+
+    /// Binds it to the path `spelled`, which leads the guest to `target`.
+    pub fn bind_file(&self, call: &Call, spelled: &Path, target: &Target) -> Result<()> {
+        let (folder, name) = target.named()?;
+        // The socket keeps its name as it was given, so the guest's spelling is used if it leads here too.
+        let has_moved = spelled.is_relative()
+            && has_own_context()
+            && nix::unistd::fchdir(guest_file(call, libc::AT_FDCWD)?).is_ok();
+        let id = |status: nix::Result<libc::stat>| {
+            status.ok().map(|status| (status.st_dev, status.st_ino))
+        };
+        let leads_here =
+            spelled.parent().is_some_and(|parent| id(stat(&parent.join("."))) == id(fstat(folder)));
+        let by_folder =
+            Path::new(&format!("/proc/thread-self/fd/{}", folder.as_raw_fd())).join(name);
+        let address =
+            Address::file(if leads_here { spelled } else { &by_folder }.as_os_str().as_bytes());
+        let bound = with_umask(call, |_| self.bind(&address));
+        if has_moved {
+            let _ = nix::unistd::chdir("/");
+        }
+        bound
+    }
+
+    /// Makes it listen.
+    pub fn listen(&self, backlog: i32) -> Result<(), Errno> {
+        sys::listen(self.as_fd(), backlog)
+    }
+
+    /// Connects it, and waits as the guest's own call would.
+    pub async fn connect(self: &Arc<Self>, call: &Call, to: Destination) -> Result<()> {
+        let flags = self.flags()?;
+        if flags.contains(OFlag::O_NONBLOCK) || matches!(self.kind, Kind::Udp | Kind::Netlink) {
+            return Ok(sys::connect(self.as_fd(), &to.address.0)?);
+        }
+        // Most connections on one machine are made at once, and need no thread to wait on.
+        fcntl(self, FcntlArg::F_SETFL(flags | OFlag::O_NONBLOCK)).for_guest()?;
+        let first = sys::connect(self.as_fd(), &to.address.0);
+        let has_begun = first == Err(Errno::EINPROGRESS);
+        let result = if has_begun { sys::connect(self.as_fd(), &to.address.0) } else { first };
+        fcntl(self, FcntlArg::F_SETFL(flags)).for_guest()?;
+        if !matches!(result, Err(Errno::EALREADY | Errno::EAGAIN)) {
+            return Ok(result?);
+        }
+        let wait = move |socket: BorrowedFd<'_>| match sys::connect(socket, &{ to }.address.0) {
+            Err(Errno::EALREADY) if has_begun => Err(Errno::EINPROGRESS),
+            result => result,
+        };
+        self.wait(call, true, wait).await
+    }
+
+    fn flags(&self) -> Result<OFlag, Errno> {
+        fcntl(self, FcntlArg::F_GETFL).for_guest().map(OFlag::from_bits_retain)
+    }
+
+    /// Whether a call with these `MSG_*` flags waits.
+    fn blocks(&self, flags: i32) -> Result<bool, Errno> {
+        Ok(flags & libc::MSG_DONTWAIT == 0 && !self.flags()?.contains(OFlag::O_NONBLOCK))
+    }
+
+    /// Runs a call that may block. With a timeout set, the kernel never restarts it after a signal.
+    async fn wait<T: Send + 'static>(
+        self: &Arc<Self>,
+        call: &Call,
+        is_sending: bool,
+        work: impl FnOnce(BorrowedFd<'_>) -> Result<T, Errno> + Send + 'static,
+    ) -> Result<T> {
+        let socket = self.clone();
+        let result = call.blocking(move || work(socket.as_fd())).await;
+        let timeout = || {
+            if is_sending {
+                getsockopt(self, sockopt::SendTimeout)
+            } else {
+                getsockopt(self, sockopt::ReceiveTimeout)
+            }
+        };
+        match result {
+            Err(error)
+                if error.is_interrupted()
+                    && timeout().is_ok_and(|t| t.tv_sec() != 0 || t.tv_usec() != 0) =>
+            {
+                Err(Errno::EINTR.into())
+            }
+            result => result,
+        }
+    }
+}

@@ -1,0 +1,238 @@
+//! Looking up allowed names, and remembering their addresses.
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::{Mutex, OnceLock};
+use std::time::{Duration, Instant};
+
+use hickory_resolver::TokioResolver;
+use hickory_resolver::config::{NameServerConfig, ResolveHosts, ResolverConfig};
+use hickory_resolver::net::runtime::TokioRuntimeProvider;
+use hickory_resolver::proto::op::ResponseCode;
+use hickory_resolver::proto::rr::{Name, RData, Record, RecordType};
+use sbx_core::lock;
+use sbx_handler_broker::socket::Kind;
+
+use crate::hosts;
+use crate::leases::{Lease, Leases};
+use crate::rules::{Domain, LOOPBACK, Rules};
+
+/// How long an address stays open after its TTL, for programs that keep addresses a little longer.
+const GRACE: Duration = Duration::from_secs(60);
+/// Shorter than libc's five seconds, so that the guest gets an answer and does not ask again.
+const PATIENCE: Duration = Duration::from_secs(4);
+const CACHED_ANSWERS: u64 = 1024;
+
+pub(crate) struct Resolver {
+    pub(crate) rules: Rules,
+    name_servers: Vec<SocketAddr>,
+    resolv_conf: String,
+    hosts: Vec<hosts::Entry>,
+    leases: Mutex<Leases>,
+    upstream: OnceLock<Option<TokioResolver>>,
+}
+
+/// Why a lookup gave the guest less than it asked for.
+pub(crate) type Refusals = Vec<String>;
+
+impl Resolver {
+    pub(crate) fn new(rules: Rules, name_servers: Vec<SocketAddr>) -> Self {
+        let read = |path| {
+            rules.allows_anything().then(|| std::fs::read(path).ok()).flatten().unwrap_or_default()
+        };
+        let [hosts, resolv_conf] = ["/etc/hosts", "/etc/resolv.conf"]
+            .map(|path| String::from_utf8_lossy(&read(path)).into_owned());
+        let (hosts, mut leases) = (hosts::parse(&hosts), Leases::default());
+        for entry in hosts.iter().filter(|entry| rules.mentions(&entry.name)) {
+            leases.add(
+                entry.address,
+                Lease { name: entry.name.clone(), until: None, was_asked_for: true },
+            );
+        }
+        Self {
+            rules,
+            name_servers,
+            resolv_conf,
+            hosts,
+            leases: Mutex::new(leases),
+            upstream: OnceLock::new(),
+        }
+    }
+
+    pub(crate) fn files(&self, sees_etc: bool) -> Vec<(&'static str, String)> {
+        if !self.rules.allows_anything() {
+            return Vec::new();
+        }
+        // Programs look up the machine's own name, whatever they may connect to.
+        let own = nix::unistd::gethostname().ok().and_then(|name| Domain::parse(name.to_str()?));
+        let is_shown = |entry: &&hosts::Entry| {
+            entry.name.is_localhost()
+                || entry.spelling.starts_with("ip6-")
+                || Some(&entry.name) == own.as_ref()
+                || self.rules.resolves(&entry.name)
+                    && self.rules.reveals(&entry.name, entry.address)
+        };
+        let shown: Vec<_> = self.hosts.iter().filter(is_shown).collect();
+        let mut files = Vec::new();
+        if !sees_etc || shown.len() < self.hosts.len() {
+            files.push((
+                "/etc/hosts",
+                shown
+                    .iter()
+                    .map(|entry| format!("{} {}\n", entry.address, entry.spelling))
+                    .collect(),
+            ));
+        }
+        if !sees_etc {
+            files.push(("/etc/resolv.conf", "nameserver 127.0.0.1\n".into()));
+        }
+        files
+    }
+
+    /// Whether the guest may reach `to`. An address whose time is up is checked against its name again.
+    pub(crate) async fn permits(&self, kind: Kind, to: SocketAddr) -> bool {
+        let mut may_renew = true;
+        loop {
+            let expired = {
+                let leases = lock(&self.leases);
+                let leases = leases.of(to.ip());
+                if self.rules.denies(kind, to, leases.iter().map(|lease| &lease.name)) {
+                    return false;
+                }
+                let mut fitting = leases.iter().filter(|lease| {
+                    lease.was_asked_for && self.rules.allows_name(kind, to, &lease.name)
+                });
+                match fitting.next() {
+                    _ if self.rules.allows_address(kind, to) => return true,
+                    // The one that lasts longest comes first.
+                    Some(lease) if lease.is_current() => return true,
+                    Some(lease) if std::mem::take(&mut may_renew) => lease.name.clone(),
+                    _ => return false,
+                }
+            };
+            let kind = if to.is_ipv4() { RecordType::A } else { RecordType::AAAA };
+            let _ = self.look_up(&expired, kind, &mut Refusals::new()).await;
+        }
+    }
+
+    /// The records that the guest may have. A name that is not allowed does not leave this function.
+    pub(crate) async fn look_up(
+        &self,
+        asked: &Domain,
+        kind: RecordType,
+        refusals: &mut Refusals,
+    ) -> Result<Vec<Record>, ResponseCode> {
+        let name = asked.to_name().ok_or(ResponseCode::FormErr)?;
+        let mut refuse = |name: &Name, why: String| {
+            refusals.push(format!("dns {}{why}", name.to_ascii().trim_end_matches('.')))
+        };
+        if !self.rules.resolves(asked) {
+            refuse(&name, String::new());
+            return Err(ResponseCode::NXDomain);
+        }
+        let (mut records, valid_until) = match self.known(asked, &name, kind) {
+            Some(records) => (records, None),
+            None => {
+                self.ask(name.clone(), kind).await.map(|(records, until)| (records, Some(until)))?
+            }
+        };
+        let alias = |record: &Record| {
+            if let RData::CNAME(alias) = &record.data { Some(Domain::from(&alias.0)) } else { None }
+        };
+        let aliases: Vec<_> = records.iter().filter_map(alias).collect();
+        if aliases.iter().any(|alias| self.rules.bans(alias)) {
+            refuse(&name, " (an alias of a denied name)".into());
+            return Err(ResponseCode::NXDomain);
+        }
+        let mut leases = lock(&self.leases);
+        records.retain(|record| {
+            let Some(address) = record.data.ip_addr().map(|address| address.to_canonical()) else {
+                return true;
+            };
+            if !self.rules.reveals(asked, address) {
+                refuse(&name, format!(" (its address {address} is private or denied)"));
+                return false;
+            }
+            let names = aliases.iter().map(|alias| (alias, false)).chain([(asked, true)]);
+            for (name, was_asked_for) in names.filter(|(name, _)| self.rules.mentions(name)) {
+                leases.add(
+                    address,
+                    Lease {
+                        name: name.clone(),
+                        until: valid_until.map(|until| until + GRACE),
+                        was_asked_for,
+                    },
+                );
+            }
+            true
+        });
+        Ok(records)
+    }
+
+    /// The answer for a name that needs no name server.
+    fn known(&self, asked: &Domain, name: &Name, kind: RecordType) -> Option<Vec<Record>> {
+        let listed =
+            self.hosts.iter().filter(|entry| entry.name == *asked).map(|entry| entry.address);
+        let addresses: Vec<IpAddr> =
+            if asked.is_localhost() { LOOPBACK.into() } else { listed.collect() };
+        let records = addresses
+            .iter()
+            .map(|address| Record::from_rdata(name.clone(), 60, RData::from(*address)));
+        (!addresses.is_empty())
+            .then(|| records.filter(|record| record.record_type() == kind).collect())
+    }
+
+    async fn ask(
+        &self,
+        name: Name,
+        kind: RecordType,
+    ) -> Result<(Vec<Record>, Instant), ResponseCode> {
+        let upstream =
+            self.upstream.get_or_init(|| self.connect()).as_ref().ok_or(ResponseCode::ServFail)?;
+        match tokio::time::timeout(PATIENCE, upstream.lookup(name, kind)).await {
+            Ok(Ok(lookup)) => Ok((lookup.answers().to_vec(), lookup.valid_until())),
+            Ok(Err(error)) if error.is_nx_domain() => Err(ResponseCode::NXDomain),
+            Ok(Err(error)) if error.is_no_records_found() => Ok((Vec::new(), Instant::now())),
+            _ => Err(ResponseCode::ServFail),
+        }
+    }
+
+    fn connect(&self) -> Option<TokioResolver> {
+        let listed = |line: &str| {
+            line.trim()
+                .strip_prefix("nameserver")?
+                .split(['%', '#'])
+                .next()?
+                .trim()
+                .parse::<IpAddr>()
+                .ok()
+        };
+        let mut servers = self.name_servers.clone();
+        if servers.is_empty() {
+            servers.extend(
+                self.resolv_conf
+                    .lines()
+                    .filter_map(listed)
+                    .map(|ip| SocketAddr::new(ip, crate::DNS_PORT)),
+            );
+        }
+        if servers.is_empty() {
+            servers.push(SocketAddr::new(LOOPBACK[0], crate::DNS_PORT));
+        }
+        let configure = |address: SocketAddr| {
+            let mut server = NameServerConfig::udp_and_tcp(address.ip());
+            server.connections.iter_mut().for_each(|connection| connection.port = address.port());
+            server
+        };
+        let config =
+            ResolverConfig::from_name_servers(servers.into_iter().map(configure).collect());
+        let mut builder =
+            TokioResolver::builder_with_config(config, TokioRuntimeProvider::default());
+        let options = builder.options_mut();
+        options.timeout = PATIENCE / 2;
+        options.cache_size = CACHED_ANSWERS;
+        options.use_hosts_file = ResolveHosts::Never;
+        options.preserve_intermediates = true;
+        options.max_active_requests = crate::dns::MAX_PENDING;
+        builder.build().ok()
+    }
+}
