@@ -111,6 +111,20 @@ fn shared_memory_is_private() {
 }
 
 #[test]
+fn a_path_descriptor_does_not_make_a_terminal_ones_own() {
+    let world = World::new();
+    let mut neighbour =
+        world.start(&python("print(os.ttyname(os.openpty()[1]), flush=True); input()"));
+    let code = format!(
+        "name = '{}'; os.open(name, os.O_PATH); attempt(lambda: os.open(name, os.O_RDWR | os.O_NOCTTY))",
+        neighbour.line()
+    );
+    for flags in [&[][..], &["--deny", "/nonexistent"]] {
+        world.contrast(flags, &code, "EACCES", "ok");
+    }
+}
+
+#[test]
 fn a_guest_opens_its_own_terminals_and_no_others() {
     let world = World::new();
     let mut neighbour =

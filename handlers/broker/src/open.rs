@@ -84,7 +84,7 @@ pub(crate) async fn open(
         }
         Some(file) => {
             let is_foreign_terminal =
-                || terminal::is_slave(&file.metadata) && !terminal::is_own(call, &file.metadata);
+                || terminal::is_slave(&file.metadata) && !terminal::is_own(call, file);
             if !permitted && (file.is_on(PROC_SUPER_MAGIC)? || is_foreign_terminal()) {
                 return Err(if flags.contains(OFlag::O_PATH) {
                     Errno::ENOSYS

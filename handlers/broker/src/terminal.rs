@@ -1,7 +1,8 @@
 //! Terminals: a guest may open those that it has made or was given, and no others.
 
-use std::fs::Metadata;
-use std::os::fd::AsFd;
+use std::fs::{DirEntry, Metadata};
+use std::os::fd::{AsFd, AsRawFd};
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 
 use nix::fcntl::{AT_FDCWD, OFlag, ResolveFlag};
@@ -58,20 +59,31 @@ pub(crate) fn instead_of(call: &Call, file: &Pinned) -> Result<Option<Pinned>, E
 
 /// Whether the sandbox holds either end of this pseudo-terminal. It is pinned, so if its number has been
 /// reused meanwhile, opening it fails.
-pub(crate) fn is_own(call: &Call, slave: &Metadata) -> bool {
-    let index = libc::minor(slave.rdev()).to_string();
+pub(crate) fn is_own(call: &Call, slave: &Pinned) -> bool {
+    let index = libc::minor(slave.metadata.rdev()).to_string();
+    let is_end = |tid: u32, fd: &DirEntry| {
+        let file =
+            pin(AT_FDCWD, fd.path().as_os_str().as_bytes(), OFlag::empty(), ResolveFlag::empty());
+        let file = file.and_then(Pinned::new).ok()?;
+        let is_master = is_device(&file.metadata, MULTIPLEXER);
+        if !is_master && file.id() != slave.id() {
+            return None;
+        }
+        // The guest can swap the descriptor meanwhile, so the flags count only if they are this file's.
+        let theirs = procfs::read(tid, &format!("fdinfo/{}", fd.file_name().display()))?;
+        let ours =
+            procfs::read(std::process::id(), &format!("fdinfo/{}", file.as_fd().as_raw_fd()))?;
+        let is_same = |key: &str| procfs::field(&theirs, key) == procfs::field(&ours, key);
+        // Anyone can have an `O_PATH` descriptor of any terminal.
+        let is_open =
+            i32::from_str_radix(procfs::field(&theirs, "flags")?, 8).ok()? & libc::O_PATH == 0;
+        let is_paired = !is_master || procfs::field(&theirs, "tty-index") == Some(&index);
+        Some(is_same("mnt_id") && is_same("ino") && is_open && is_paired)
+    };
     let holds = |tid: u32| {
         std::fs::read_dir(format!("/proc/{tid}/fd")).into_iter().flatten().flatten().any(|fd| {
-            let is_master = || {
-                let info = procfs::read(tid, &format!("fdinfo/{}", fd.file_name().display()))
-                    .unwrap_or_default();
-                procfs::field(&info, "tty-index") == Some(&index)
-            };
             std::fs::read_link(fd.path()).is_ok_and(|path| path.starts_with("/dev"))
-                && std::fs::metadata(fd.path()).is_ok_and(|file| {
-                    (file.dev(), file.ino()) == (slave.dev(), slave.ino())
-                        || is_device(&file, MULTIPLEXER) && is_master()
-                })
+                && is_end(tid, &fd) == Some(true)
         })
     };
     holds(call.thread().id())
