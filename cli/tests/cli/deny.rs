@@ -100,6 +100,21 @@ fn links_that_were_there_before_are_covered() {
 }
 
 #[test]
+fn closing_a_folder_does_not_hide_its_hard_links() {
+    let acl = r"b'\2\0\0\0' + b''.join(bytes([tag]) + bytes(7) for tag in (1, 4, 32))";
+    for close in
+        ["os.chmod('conf', 0)", &format!("os.setxattr('conf', 'system.posix_acl_access', {acl})")]
+    {
+        for pattern in ["conf/secret", "**/secret"] {
+            let world = World::new();
+            std::fs::hard_link(world.write("conf/secret", "s"), world.path("twin")).unwrap();
+            let code = format!("{close}; attempt(lambda: open('twin')); os.chmod('conf', 0o700)");
+            world.contrast(&["-w", ".", "--deny", pattern], &code, "EACCES", "ok");
+        }
+    }
+}
+
+#[test]
 fn a_denied_program_does_not_run() {
     let world = World::new();
     std::fs::copy("/bin/echo", world.path("tool")).unwrap();

@@ -107,6 +107,16 @@ impl Change {
         matches!(self, Self::Times(times) if times.iter().all(|time| time.tv_nsec() == libc::UTIME_NOW))
     }
 
+    /// Whether this could take the owner's right to list or search a folder.
+    pub(crate) fn may_lock_out(&self) -> bool {
+        match self {
+            Self::Mode(mode) => mode & 0o500 != 0o500,
+            // Access control lists are kept there.
+            Self::SetXattr { name, .. } => name.to_bytes().starts_with(b"system."),
+            _ => false,
+        }
+    }
+
     pub(crate) fn apply(&self, file: &Pinned) -> Result<(), Errno> {
         let path = file.link_path()?;
         match self {

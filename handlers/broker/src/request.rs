@@ -245,6 +245,12 @@ impl Request {
         self.destination.as_ref()
     }
 
+    /// Whether it could leave its target a folder that the owner cannot list or search.
+    pub fn may_close_folder(&self) -> bool {
+        matches!(&self.action, Action::Change(change) if change.may_lock_out())
+            && self.target.metadata().is_some_and(|file| file.is_dir())
+    }
+
     /// Lets an open succeed in `/proc`, or on a terminal that is not the sandbox's. Handlers may have
     /// those rights and the guest not, so both are refused otherwise. Never permit the supervisor's own
     /// folder in `/proc`.

@@ -69,7 +69,15 @@ impl Denied {
             .into_iter()
             .flatten()
             .filter_map(Target::metadata);
-        if self.linked.get().is_none() && files.any(has_other_names) {
+        // The search must come before the guest can shut it out of a folder.
+        let would_hide = || {
+            request.may_close_folder()
+                && !request
+                    .target()
+                    .path()
+                    .is_ok_and(|path| self.relation(&path) == Relation::Apart)
+        };
+        if self.linked.get().is_none() && (files.any(has_other_names) || would_hide()) {
             let this = self.clone();
             tokio::task::spawn_blocking(move || this.linked().is_some())
                 .await
@@ -254,7 +262,14 @@ enum Search {
 /// Shows `visit` each path under `top`, relative to it and starting with the empty one, and whether it is
 /// a symbolic link. It goes into a folder if `visit` returns true.
 fn search(top: &Path, mut visit: impl FnMut(&Path, bool) -> bool) -> Search {
-    let Ok(file) = top.symlink_metadata() else { return Search::Complete };
+    let file = match top.symlink_metadata() {
+        Ok(file) => file,
+        // The guest may have closed the folder above, and can open it again at any time.
+        Err(error) if error.kind() == std::io::ErrorKind::PermissionDenied => {
+            return Search::Partial;
+        }
+        Err(_) => return Search::Complete,
+    };
     let (mut folders, mut seen, mut result) = (Vec::new(), 0, Search::Complete);
     if visit("".as_ref(), file.is_symlink()) && file.is_dir() {
         folders.push(PathBuf::new());
