@@ -54,13 +54,24 @@ fn a_denied_place_cannot_be_filled() {
         "(os.symlink('staged', 'l'), os.rename('l', '.git'))",
         "(os.symlink('staged', 'l'), os.link('l', '.git', follow_symlinks=False))",
     ] {
-        check(
-            ".git/hooks",
-            &format!("os.makedirs('staged/hooks'); attempt(lambda: {action})"),
-            "EACCES",
-            "ok",
-        );
+        let code = format!("os.makedirs('staged/hooks'); attempt(lambda: {action})");
+        for pattern in [".git/hooks", "**/.git/hooks"] {
+            check(pattern, &code, "EACCES", "ok");
+        }
     }
+}
+
+#[test]
+fn a_path_stays_denied_when_a_link_on_it_is_replaced() {
+    let code = "os.unlink('link'); os.mkdir('link'); attempt(lambda: open('link/secret', 'w'))";
+    let [world, twin] = [(); 2].map(|()| {
+        let world = World::new();
+        world.write("conf/secret", "s");
+        std::os::unix::fs::symlink("conf", world.path("link")).unwrap();
+        world
+    });
+    world.py(&["-w", ".", "--deny", "link/secret"], code).prints("EACCES");
+    twin.host(&python(code)).prints("ok");
 }
 
 #[test]

@@ -130,7 +130,7 @@ impl Denied {
 
     /// Whether `path` is a folder that a denied path leads through. A link there would divert it.
     fn is_on_the_way(&self, path: &Path) -> bool {
-        self.patterns.iter().any(|pattern| pattern.head().starts_with(path))
+        self.patterns.iter().any(|pattern| pattern.names_folder(path))
     }
 
     /// Refuses a move that takes anything out of a denied place, or into one.

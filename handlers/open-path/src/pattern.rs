@@ -63,8 +63,8 @@ fn resolved(path: &Path, follow: bool, budget: u8) -> PathBuf {
 }
 
 impl Pattern {
-    /// The patterns for `text`: two if it leads through a link, so that both ends are covered. A relative
-    /// one starts from the current folder, unless it starts with `**`.
+    /// The patterns for `text`: several if it leads through a link, so that both ends are covered. A
+    /// relative one starts from the current folder, unless it starts with `**`.
     pub(crate) fn parse(text: &Path) -> Result<Vec<Self>, PatternError> {
         let error = |problem: String| PatternError { pattern: text.into(), problem };
         // What exists as it is written is no glob, whatever characters it has.
@@ -89,6 +89,8 @@ impl Pattern {
             text.iter().skip(fixed).map(part).collect::<Result<Vec<_>, _>>().map_err(error)?;
 
         let mut heads = vec![resolved(&head, true, 40), resolved(&head, false, 40)];
+        // A link on the way can be replaced by a real folder.
+        heads.extend((!head.iter().any(|name| name == "..")).then_some(head));
         heads.dedup();
         let names = |head: &PathBuf| {
             head.iter().skip(1).map(|name| Part::Name(name.into())).collect::<Vec<_>>()
@@ -109,12 +111,29 @@ impl Pattern {
         [OsStr::new("/")].into_iter().chain(names).collect()
     }
 
+    /// Whether `path` is a folder that the pattern leads through and spells out, as `**/a/b` does `/x/a`.
+    pub(crate) fn names_folder(&self, path: &Path) -> bool {
+        let (Some(parent), Some(name)) = (path.parent(), path.file_name()) else { return false };
+        let states = self.states(parent);
+        self.0.iter().enumerate().any(|(index, part)| {
+            states >> index & 1 != 0 && matches!(part, Part::Name(own) if own == name)
+        })
+    }
+
     pub(crate) fn relation(&self, path: &Path) -> Relation {
+        match self.states(path) {
+            0 => Relation::Apart,
+            states if states >> self.0.len() != 0 => Relation::Within,
+            _ => Relation::Above,
+        }
+    }
+
+    /// Bit N is set if the first N parts can have matched `path`.
+    fn states(&self, path: &Path) -> u128 {
         let mut names = path.iter();
         if names.next() != Some(OsStr::new("/")) {
-            return Relation::Apart;
+            return 0;
         }
-        // Bit N is set if the first N parts can have matched.
         let mut states = self.skip_any_depth(1);
         let done = 1u128 << self.0.len();
         for name in names {
@@ -130,11 +149,7 @@ impl Pattern {
             });
             states = self.skip_any_depth(next);
         }
-        match states {
-            0 => Relation::Apart,
-            _ if states & done != 0 => Relation::Within,
-            _ => Relation::Above,
-        }
+        states
     }
 
     /// `**` also matches no folder at all.
