@@ -185,6 +185,14 @@ fn denials_are_counted_escaped_and_bounded() {
 }
 
 #[test]
+fn a_file_of_every_process_is_denied_by_a_glob() {
+    let world = World::new();
+    world.run(&["--deny", "/proc/self/environ"], &["echo", "ran"]).refused("/proc/**/environ");
+    let code = "for own in ('self', 'thread-self'): attempt(lambda: open(f'/proc/{own}/environ'))";
+    world.contrast(&["-r", "/proc", "--deny", "/proc/**/environ"], code, "EACCES EACCES", "ok ok");
+}
+
+#[test]
 fn a_bad_glob_is_refused() {
     World::new().run(&["--deny", "/a/[b*"], &["echo", "ran"]).refused("/a/[b*");
 }

@@ -89,6 +89,10 @@ impl Pattern {
             text.iter().skip(fixed).map(part).collect::<Result<Vec<_>, _>>().map_err(error)?;
 
         let mut heads = vec![resolved(&head, true, 40), resolved(&head, false, 40)];
+        // Here /proc/self is the supervisor, which no guest can see. The pattern would match nothing.
+        if heads[0].starts_with(format!("/proc/{}", std::process::id())) {
+            return Err(error("each process has its own; write it like `/proc/**/environ`".into()));
+        }
         // A link on the way can be replaced by a real folder.
         heads.extend((!head.iter().any(|name| name == "..")).then_some(head));
         heads.dedup();
