@@ -148,7 +148,7 @@ impl<'a> Walk<'a> {
                 || (last == Last::NoFollow && needs_folder);
             let (file, has_jumped) = match file {
                 Some(link) if follows && link.metadata.is_symlink() => {
-                    match self.follow(&folder, name, &link)? {
+                    match self.follow(&folder, name, &link, is_last)? {
                         Lead::Jump(file) => (Some(file), true),
                         Lead::Text(text) => {
                             if text.starts_with(b"/") {
@@ -238,11 +238,18 @@ impl<'a> Walk<'a> {
         }
     }
 
-    fn follow(&mut self, folder: &OwnedFd, name: &[u8], link: &Pinned) -> Result<Lead, Errno> {
+    fn follow(
+        &mut self,
+        folder: &OwnedFd,
+        name: &[u8],
+        link: &Pinned,
+        is_last: bool,
+    ) -> Result<Lead, Errno> {
         if self.links.len() == MAX_LINKS || self.flags.contains(ResolveFlag::RESOLVE_NO_SYMLINKS) {
             return Err(Errno::ELOOP);
         }
-        if is_protected("symlinks", folder.as_fd(), link.metadata.uid()) {
+        // The kernel guards only a link that ends the path.
+        if is_last && is_protected("symlinks", folder.as_fd(), link.metadata.uid()) {
             return Err(Errno::EACCES);
         }
         let place = path_of(folder.as_fd())?;
