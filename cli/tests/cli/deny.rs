@@ -85,6 +85,22 @@ fn folders_without_denied_files_still_move() {
 }
 
 #[test]
+fn searching_a_folder_that_moves_delays_no_open() {
+    let world = World::new();
+    for number in 0..20_000 {
+        world.write(&format!("0/{number}"), "");
+    }
+    let code = "
+        def overlaps(n):
+            mover = threading.Thread(target=os.rename, args=(str(n), str(n + 1)))
+            times = [time.monotonic()]; mover.start()
+            while mover.is_alive(): open('/dev/null'); times.append(time.monotonic())
+            return len(times) > 2 and max(b - a for a, b in zip(times, times[1:])) < (times[-1] - times[0]) / 2
+        print(any(overlaps(n) for n in range(10)))";
+    world.py(&["-w", ".", "--deny", "**/secret"], code).prints("True");
+}
+
+#[test]
 fn a_denied_folder_hides_all_beneath_it() {
     check(
         "conf",

@@ -102,6 +102,26 @@ impl Denied {
         }
     }
 
+    /// [`judge`](Self::judge), on another thread if a folder that moves may have to be searched.
+    pub(crate) async fn judge_change(
+        self: &Arc<Self>,
+        call: Call,
+        request: &Arc<Request>,
+    ) -> Result<Call> {
+        let ends = || [Some(request.target()), request.destination()].into_iter().flatten();
+        let may_search = request.destination().is_some()
+            && ends().any(|end| end.metadata().is_some_and(Metadata::is_dir))
+            && ends()
+                .any(|end| end.path().is_ok_and(|path| self.relation(&path) == Relation::Above));
+        if !may_search {
+            return self.judge(&call, request).map(|()| call);
+        }
+        let (this, request) = (self.clone(), request.clone());
+        tokio::task::spawn_blocking(move || this.judge(&call, &request).map(|()| call))
+            .await
+            .map_err(Error::failure)?
+    }
+
     pub(crate) fn judge(&self, call: &Call, request: &Request) -> Result<()> {
         let (target, operation) = (request.target(), request.operation());
         let from = self.judge_target(call, target)?;

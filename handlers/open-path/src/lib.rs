@@ -173,7 +173,7 @@ impl OpenPath {
         // A rename changes what other paths mean. So each change is judged and made in one turn.
         Ok(Answer::Emulate(Emulation::new(|call| async move {
             let _turn = denied.turn.lock().await;
-            denied.judge(&call, &request)?;
+            let call = denied.judge_change(call, &request).await?;
             request.perform(&call).await
         })))
     }
