@@ -3,4 +3,15 @@
 mod broker;
 mod deny;
 mod files;
+mod input;
+mod launch;
+mod lifetime;
+mod limits;
+mod memory;
+mod profiles;
+mod report;
+mod signals;
+mod syscalls;
+mod tasks;
+mod terminal;
 mod world;

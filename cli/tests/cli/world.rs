@@ -47,6 +47,35 @@ pub(crate) fn eventually(mut condition: impl FnMut() -> bool) -> bool {
     false
 }
 
+/// The one-letter state of a process, as `ps` shows it, or `None` once it has been reaped.
+pub(crate) fn state(pid: &str) -> Option<char> {
+    let stat = std::fs::read_to_string(format!("/proc/{pid}/stat")).ok()?;
+    stat.rsplit_once(") ")?.1.chars().next()
+}
+
+/// A zombie counts, as the host's init may be slow to reap it.
+pub(crate) fn has_ended(pid: &str) -> bool {
+    assert!(pid.parse::<u32>().is_ok(), "`{pid}` is no process id");
+    matches!(state(pid), None | Some('Z' | 'X'))
+}
+
+/// What every C guest starts with.
+const C_PRELUDE: &str = r#"#define _GNU_SOURCE
+#include <errno.h>
+#include <fcntl.h>
+#include <pthread.h>
+#include <sched.h>
+#include <signal.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/mman.h>
+#include <sys/syscall.h>
+#include <sys/time.h>
+#include <sys/wait.h>
+#include <unistd.h>
+"#;
+
 /// Commands start in `work`, which is there to be granted. `outside` never is.
 pub(crate) struct World {
     root: tempfile::TempDir,
@@ -84,7 +113,7 @@ impl World {
 
     /// Builds a C program in `work`, and returns its path.
     pub(crate) fn compile(&self, name: &str, source: &str) -> String {
-        let source = self.write(&format!("{name}.c"), format!("#define _GNU_SOURCE\n{source}"));
+        let source = self.write(&format!("{name}.c"), format!("{C_PRELUDE}{source}"));
         self.host(&["cc", "-O1", "-pthread", &source, "-o", name]).ok();
         format!("{}/{name}", self.work)
     }
@@ -175,6 +204,17 @@ impl Background {
         line.trim_end().to_owned()
     }
 
+    pub(crate) fn signal(&self, signal: nix::sys::signal::Signal) {
+        nix::sys::signal::kill(nix::unistd::Pid::from_raw(self.child.id() as i32), signal).unwrap();
+    }
+
+    /// Waits for the exit code, for up to ten seconds.
+    #[track_caller]
+    pub(crate) fn code(&mut self) -> Option<i32> {
+        assert!(eventually(|| self.child.try_wait().unwrap().is_some()), "it is still running");
+        self.child.wait().unwrap().code()
+    }
+
     pub(crate) fn say(&mut self, line: &str) {
         std::io::Write::write_all(
             self.child.stdin.as_mut().unwrap(),
@@ -233,6 +273,13 @@ impl Ran {
         let spaced = |text: &str| text.split_whitespace().collect::<Vec<_>>().join(" ");
         assert_eq!(spaced(&self.out), spaced(words), "{self}");
         self.ok()
+    }
+
+    /// Its standard error has `text` in it.
+    #[track_caller]
+    pub(crate) fn says(&self, text: &str) -> &Self {
+        assert!(self.err.contains(text), "wanted `{text}`: {self}");
+        self
     }
 
     /// It was refused before anything ran, with a message that has `cause` in it.
