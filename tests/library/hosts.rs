@@ -1,0 +1,102 @@
+//! The paths for hosts that offer less than this one.
+
+use sbx::{Error, Feature, Host, LaunchError, Outcome, Policy, Report, Sandbox};
+
+use crate::guest::{python, said, sandbox, sh};
+
+/// Checks that a strict launch names just the `missing` protections, and that a best-effort one runs
+/// `command` and lists the same.
+#[track_caller]
+fn degraded(host: Host, policy: Policy, missing: &[&str], command: &[impl AsRef<str>]) -> Report {
+    let run = |strict| {
+        sandbox(policy.clone().strict(strict)).host(host).run(command.iter().map(AsRef::as_ref))
+    };
+    let gaps = match run(true) {
+        Ok(_) => Vec::new(),
+        Err(Error::Launch(LaunchError::Unsupported(gaps))) => gaps,
+        Err(error) => panic!("{host:?}: {error}"),
+    };
+    assert_eq!(gaps.iter().map(|gap| &gap.protection).collect::<Vec<_>>(), missing, "{host:?}");
+    let report = run(false).unwrap();
+    assert_eq!(report.not_enforced, gaps.iter().map(ToString::to_string).collect::<Vec<_>>());
+    report
+}
+
+#[test]
+fn each_landlock_abi_enforces_what_it_can_and_names_the_rest() {
+    const SINCE: [(u32, &str); 6] = [
+        (1, "files"),
+        (3, "file truncation"),
+        (4, "TCP ports"),
+        (5, "device ioctls"),
+        (6, "isolate_signals"),
+        (6, "isolate_ipc"),
+    ];
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let server = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let code = format!(
+        "
+    path = {:?}.encode()
+    print(call(2, path, 0) == 'EACCES', call(76, path, 0) == 'EACCES')
+    print(socket.socket().connect_ex(('127.0.0.1', {})) == errno.EACCES)
+    print(call(62, os.getppid(), 0) == 'EPERM')",
+        file.path(),
+        server.local_addr().unwrap().port()
+    );
+    for abi in 0..=6 {
+        let missing: Vec<_> =
+            SINCE.iter().filter(|(since, _)| abi < *since).map(|(_, name)| *name).collect();
+        let host = Host::probe().with_landlock_abi_at_most(abi);
+        let refused = [1, 3, 4, 6].map(|since| if abi >= since { "True" } else { "False" });
+        let report = degraded(host, Policy::new(), &missing, &python(&code));
+        assert_eq!(said(&report), refused.join(" "), "ABI {abi}");
+    }
+}
+
+#[test]
+fn a_protection_that_is_not_wanted_is_not_missed() {
+    let policy = Policy::new().isolate_ipc(false).isolate_signals(false);
+    let host = Host::probe().with_landlock_abi_at_most(5);
+    assert_eq!(said(&degraded(host, policy, &[], &sh("echo ran"))), "ran");
+}
+
+const FORK_AND_UNAME: &str = "
+    child = os.fork() or os._exit(0)
+    print(os.waitpid(child, 0)[1], call(63, 0))";
+
+#[test]
+fn without_ptrace_the_filter_still_holds() {
+    let policy = Policy::new().max_processes(1).deny_syscalls(sbx::Syscall::uname);
+    let missing = ["ending every process with the run", "clone", "dumpable"];
+    let report =
+        degraded(Host::probe().without(Feature::Ptrace), policy, &missing, &python(FORK_AND_UNAME));
+    assert_eq!(said(&report), "0 EPERM");
+}
+
+#[test]
+fn without_a_listener_the_filter_still_holds() {
+    let policy = Policy::new().max_memory(64 << 20).deny_syscalls(sbx::Syscall::uname);
+    let (host, missing) =
+        (Host::probe().without(Feature::Listener), ["clone", "memory", "dumpable"]);
+    assert_eq!(said(&degraded(host, policy.clone(), &missing, &python(FORK_AND_UNAME))), "0 EPERM");
+    let policy = policy.on_violation(sbx::OnViolation::Kill);
+    assert_eq!(degraded(host, policy, &missing, &python(FORK_AND_UNAME)).outcome, Outcome::Syscall);
+}
+
+#[test]
+fn the_timeout_holds_on_a_host_with_nothing() {
+    let host = Host::probe()
+        .with_landlock_abi_at_most(0)
+        .without(Feature::Ptrace)
+        .without(Feature::Listener);
+    let policy = Policy::new().strict(false).timeout(std::time::Duration::from_millis(100));
+    let report = Sandbox::new(policy).host(host).run(sh("exec sleep 20")).unwrap();
+    assert_eq!(report.outcome, Outcome::Timeout);
+}
+
+#[test]
+fn the_optional_features_are_no_gap() {
+    let host = Host::probe().without(Feature::FastWakeups).without(Feature::DescriptorCopies);
+    let policy = Policy::new().max_memory(64 << 20);
+    assert_eq!(said(&degraded(host, policy, &[], &sh("echo ran | cat"))), "ran");
+}

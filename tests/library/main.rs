@@ -1,0 +1,9 @@
+//! The library, on the real kernel. Guests are `/bin/sh` and `python3`.
+
+mod allocations;
+mod fast_path;
+mod guest;
+mod handlers;
+mod hosts;
+mod running;
+mod waiting;
