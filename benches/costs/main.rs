@@ -1,0 +1,39 @@
+//! What sbx costs: `cargo bench --bench costs -- [NAME...]` runs the topics whose names match.
+
+#[path = "../../tests/library/allocations.rs"]
+mod allocations;
+mod call;
+mod idle;
+mod overshoot;
+mod rig;
+mod startup;
+
+use std::process::ExitCode;
+
+use rig::Rig;
+
+type Topic = (&'static str, fn(&Rig));
+
+const TOPICS: &[Topic] = &[
+    ("call", call::measure),
+    ("idle", idle::measure),
+    ("overshoot", overshoot::measure),
+    ("startup", startup::measure),
+];
+
+fn main() -> ExitCode {
+    let filters: Vec<_> = std::env::args().skip(1).filter(|arg| !arg.starts_with('-')).collect();
+    let names: Vec<_> = TOPICS.iter().map(|(name, _)| *name).collect();
+    if let Some(filter) = filters.iter().find(|f| !names.iter().any(|name| name.contains(*f))) {
+        eprintln!("error: no topic matches `{filter}`; there are {}", names.join(", "));
+        return ExitCode::FAILURE;
+    }
+    let rig = Rig::new();
+    for (name, measure) in TOPICS {
+        if filters.is_empty() || filters.iter().any(|filter| name.contains(filter)) {
+            println!("{name}");
+            measure(&rig);
+        }
+    }
+    ExitCode::SUCCESS
+}
