@@ -10,9 +10,9 @@ use tokio::sync::Notify;
 
 use crate::guest::{PATIENCE, python, said, sandbox};
 
-/// The guest's names for what [`Waiter`] does, by the first argument of `flock`.
+/// The guest's names for what [`Waiter`] does, by the first argument of `getpgid`.
 const CALLS: &str = "
-        forever, until_released, release, blocking, briefly, begun = [lambda n=n: call(73, n, 2) for n in range(6)]
+        forever, until_released, release, blocking, briefly, begun = [lambda n=n: call(121, n) for n in range(6)]
         def once_begun(count, action):
             def wait():
                 while begun() < count: time.sleep(0.005)
@@ -47,7 +47,7 @@ impl Waiter {
 
 impl Handler for Waiter {
     fn interests(&self) -> Interests {
-        Interests::new().call(Syscall::flock).deadline(self.deadline)
+        Interests::new().call(Syscall::getpgid).deadline(self.deadline)
     }
 
     async fn call(&self, call: &Call) -> Result<Answer> {

@@ -135,6 +135,6 @@ fn exec_from_a_second_thread_leaves_one_thread() {
 }
 
 #[test]
-fn joined_threads_give_their_places_back() {
-    threads(&["--max-threads", "64"], "join", "500 ok");
+fn a_joined_thread_s_place_is_free_at_once() {
+    threads(&["--max-threads", "2"], "join", "500 ok");
 }

@@ -1,7 +1,7 @@
 //! Processes and threads, as handlers see them.
 
 use std::any::Any;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::{fmt, io};
 
@@ -113,11 +113,19 @@ struct ThreadData {
     serial: AtomicU64,
     /// Its latest intercepted call, if that one may end in a real `EINTR`.
     started: Mutex<Option<RawCall>>,
+    /// Whether a handler has ended its latest call for a signal, and the tracker has yet to see that.
+    interrupted: AtomicBool,
 }
 
 impl Thread {
     pub(super) fn new(tid: u32, process: Process) -> Self {
-        Self(Arc::new(ThreadData { tid, process, serial: 0.into(), started: Mutex::default() }))
+        Self(Arc::new(ThreadData {
+            tid,
+            process,
+            serial: 0.into(),
+            started: Mutex::default(),
+            interrupted: false.into(),
+        }))
     }
 
     /// Its thread id.
@@ -156,6 +164,10 @@ impl Thread {
 
     pub(crate) fn set_started(&self, call: Option<RawCall>) {
         *lock(&self.0.started) = call;
+    }
+
+    pub(crate) fn swap_interrupted(&self, interrupted: bool) -> bool {
+        self.0.interrupted.swap(interrupted, SeqCst)
     }
 
     pub(crate) fn started(&self) -> Option<RawCall> {

@@ -233,6 +233,7 @@ fn reply(call: &Call, verdict: Verdict) -> Verdict {
     thread.set_started(
         matches!(verdict, Verdict::Continued | Verdict::Interrupted).then_some(*call.raw()),
     );
+    thread.swap_interrupted(verdict == Verdict::Interrupted);
     let delivered = match call.source() {
         Source::Kernel(listener) => listener.reply(call.id(), result).is_ok(),
         Source::Fake(_) => call.verify().is_ok(),

@@ -60,7 +60,8 @@ impl Repairs {
         let corrected = match errno {
             ERESTARTSYS if signal.is_some() && router.intercepts(&call) => {
                 // Equal registers do not prove that this call started: a loop makes the same call again.
-                let started = thread.started() == Some(call) && may_block(thread.id(), &call);
+                let started = thread.started() == Some(call)
+                    && (thread.swap_interrupted(false) || may_block(thread.id(), &call));
                 (!started).then_some(-ERESTARTNOINTR)
             }
             _ if failed => self.resume_wait(thread.id(), call),

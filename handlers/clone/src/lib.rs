@@ -99,7 +99,11 @@ struct Census {
 impl Census {
     fn take(sandbox: &Control) -> Self {
         let all = sandbox.threads();
-        let live: Vec<_> = all.iter().filter(|thread| !thread.is_exiting()).collect();
+        // One that is reaped meanwhile shows no sign of exiting, but has left the table before that.
+        let live: Vec<_> = all
+            .iter()
+            .filter(|thread| !thread.is_exiting() && sandbox.contains(thread.id()))
+            .collect();
         let processes =
             live.iter().map(|thread| thread.process().id()).collect::<HashSet<_>>().len();
         let known = all.iter().map(|thread| thread.process().id()).collect::<HashSet<_>>().len();

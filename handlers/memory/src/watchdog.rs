@@ -26,6 +26,9 @@ pub(crate) struct Watchdog {
     /// When the peak may next have an exact measurement.
     affordable_from: Option<Instant>,
     cores: Option<usize>,
+    /// The latest upper bound, and how far the bound was above the latest exact figure.
+    bound: u64,
+    slack: u64,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -64,8 +67,19 @@ impl Watchdog {
     fn measure(&mut self, memory: &Memory, sandbox: &Control, limit: u64) -> u64 {
         let began = Instant::now();
         let affordable = self.affordable_from.is_none_or(|from| from <= began);
-        let close_enough = if affordable { limit.min(self.peak + self.peak / 32) } else { limit };
-        let mut usage = lock(&memory.meter).measure(sandbox, close_enough);
+        let mut usage = lock(&memory.meter).measure(sandbox, u64::MAX);
+        // This thread competes with the guests for a core, and they grow all through a slow, exact
+        // measurement. So a tree that is growing fast gets none until it seems to be over the limit.
+        let surging = usage.bytes.saturating_sub(std::mem::replace(&mut self.bound, usage.bytes))
+            > limit / 64;
+        let close_enough =
+            if affordable && !surging { limit.min(self.peak + self.peak / 32) } else { limit };
+        if usage.bytes.saturating_sub(self.slack) <= limit
+            && !usage.exact
+            && usage.bytes > close_enough
+        {
+            usage = lock(&memory.meter).measure(sandbox, close_enough);
+        }
         if usage.bytes > limit {
             // Processes are read one by one, and a page whose sharer ends meanwhile counts for more
             // than one. So the verdict rests on a second look, with the tree held still.
@@ -81,6 +95,7 @@ impl Watchdog {
             }
         }
         if usage.exact {
+            self.slack = self.bound.saturating_sub(usage.bytes);
             self.peak = self.peak.max(usage.bytes);
             self.affordable_from = Some(began + began.elapsed() * THRIFT);
             sandbox.record_memory(usage.bytes);
