@@ -126,8 +126,8 @@ pub(super) fn assemble(
     let limits = [
         (Limit::OpenFiles, policy.max_open_files.map(|n| n as u64)),
         (Limit::FileSize, policy.max_file_size),
-// The kernel writes a core dump by itself, even over a denied file.
-(Limit::CoreSize, forbids_dumps.then_some(0)),
+        // The kernel writes a core dump by itself, even over a denied file.
+        (Limit::CoreSize, forbids_dumps.then_some(0)),
     ];
     for (limit, value) in limits.into_iter().filter_map(|(limit, value)| Some((limit, value?))) {
         launch = launch.limit(limit, value);

@@ -113,8 +113,11 @@ fn etc() -> Vec<PathBuf> {
             paths.push(entry.path());
         } else if let Some((_, parts)) = ETC_PARTS.iter().find(|(folder, _)| *folder == name) {
             paths.extend(parts.iter().map(|part| entry.path().join(part)));
+        } else if name.starts_with("java")
+            && !entry.path().join("management/jmxremote.password").exists()
+        {
+            paths.push(entry.path());
         } else if name.starts_with("java") {
-            // `management` holds the passwords for remote monitoring.
             paths.extend(
                 children(&entry.path())
                     .filter(|part| part.file_name() != "management")

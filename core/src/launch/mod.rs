@@ -6,7 +6,7 @@ mod run;
 
 use std::ffi::{CString, OsStr, OsString};
 use std::fmt;
-use std::os::fd::{AsRawFd, OwnedFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::process::ExitStatus;
@@ -22,7 +22,7 @@ use crate::control::Mode;
 use crate::filter::{self, Action, Means};
 use crate::supervisor::Router;
 use crate::sys::child::Plan;
-use crate::sys::process;
+use crate::sys::{privileges, process};
 use crate::text::show;
 use crate::tracker::OnStop;
 use crate::{AnyHandler, Control, Denial, Ending, Errno, Feature, Host, SyscallPolicy};
@@ -214,16 +214,40 @@ impl Launch {
             return Err(LaunchError::Unsupported(gaps));
         }
         self.handlers.retain(|handler| lacking(handler, &host).is_none());
-        run::start(self.prepare(&host, gaps)?, on_end)
+        // Before anything is opened here, which could take the number of one that is not open.
+        if let Some(fd) = self.keep.iter().find(|fd| !process::is_open(**fd)) {
+            return Err(LaunchError::Invalid(format!(
+                "cannot keep descriptor {fd}: it is not open"
+            )));
+        }
+        let mut access = std::mem::take(&mut self.access);
+        let proc =
+            Access::open("/proc").and_then(|proc| access.grant_to_handlers(proc, &[Grant::Read]));
+        proc.map_err(LaunchError::at("open /proc"))?;
+        let access = Arc::new(access);
+        let theirs = access.clone();
+        let confine = move || {
+            let ruleset = ruleset(&theirs, Holder::Handlers, &host)?;
+            privileges::drop_all().map_err(LaunchError::at("drop capabilities"))?;
+            let entered =
+                ruleset.map_or(Ok(()), |ruleset| privileges::enter_domain(ruleset.as_fd()));
+            entered.map_err(LaunchError::at("apply the Landlock rules"))
+        };
+        let started = run::start(confine, || self.prepare(&access, &host, gaps), on_end)?;
+        // Its many descriptors are closed while the child starts.
+        drop(access);
+        started.wait()
     }
 
-    fn prepare(mut self, host: &Host, gaps: Vec<Gap>) -> Result<run::Prepared, LaunchError> {
+    fn prepare(
+        self,
+        access: &Access,
+        host: &Host,
+        gaps: Vec<Gap>,
+    ) -> Result<run::Prepared, LaunchError> {
         let invalid = LaunchError::Invalid;
         let program =
             self.command.first().ok_or_else(|| invalid("no command to run".into()))?.clone();
-        if let Some(fd) = self.keep.iter().find(|fd| !process::is_open(**fd)) {
-            return Err(invalid(format!("cannot keep descriptor {fd}: it is not open")));
-        }
         let means = Means {
             listener: host.has(Feature::Listener),
             tracker: host.has(Feature::Ptrace),
@@ -242,16 +266,6 @@ impl Launch {
             invalid(format!("the filter has {length} instructions, and the kernel takes 4096"))
         })?;
 
-        let proc = Access::open("/proc").map_err(LaunchError::at("open /proc"))?;
-        self.access
-            .grant_to_handlers(proc, &[Grant::Read])
-            .map_err(LaunchError::at("open /proc"))?;
-        let ruleset = |holder| {
-            let built = self.access.ruleset(holder, host.landlock_abi());
-            built
-                .map_err(std::io::Error::other)
-                .map_err(LaunchError::at("build the Landlock rules"))
-        };
         let sockets = means.listener.then(std::os::unix::net::UnixDatagram::pair).transpose();
         let (ours, theirs) = sockets.map_err(LaunchError::at("make a socket pair"))?.unzip();
         let assignment = |(name, value): &(OsString, OsString)| {
@@ -274,7 +288,7 @@ impl Launch {
             keep: self.keep,
             close_others: self.close_others,
             limits: self.limits.iter().map(|(limit, value)| within_own(*limit, *value)).collect(),
-            ruleset: ruleset(Holder::Guest)?,
+            ruleset: ruleset(access, Holder::Guest, host)?,
             filter,
             filter_flags: if means.listener {
                 libc::SECCOMP_FILTER_FLAG_NEW_LISTENER | crate::host::KILLABLE
@@ -288,7 +302,6 @@ impl Launch {
         Ok(run::Prepared {
             program,
             plan,
-            handlers_ruleset: ruleset(Holder::Handlers)?,
             socket: ours.map(Into::into),
             control: Control::new(if means.tracker { Mode::Traced } else { Mode::Untraced }, names),
             router: Arc::new(Router::new(self.handlers, rulings, means.kill_on_violation)),
@@ -307,6 +320,13 @@ impl fmt::Debug for Launch {
             .field("handlers", &self.handlers)
             .finish_non_exhaustive()
     }
+}
+
+fn ruleset(access: &Access, holder: Holder, host: &Host) -> Result<Option<OwnedFd>, LaunchError> {
+    access
+        .ruleset(holder, host.landlock_abi())
+        .map_err(std::io::Error::other)
+        .map_err(LaunchError::at("build the Landlock rules"))
 }
 
 fn lacking(handler: &AnyHandler, host: &Host) -> Option<Feature> {

@@ -1,7 +1,7 @@
 //! The threads of one sandbox, from launch to summary.
 //!
-//! The monitor thread keeps the caller's rights. It starts the tracker thread, which first confines
-//! itself and then starts the child and the receiving thread. So the guest's Landlock domain nests
+//! The monitor thread keeps the caller's rights. The tracker thread first confines
+//! itself, and then starts the child and the receiving thread. So the guest's Landlock domain nests
 //! inside the handlers': they can inspect it, and it cannot touch them.
 
 use std::ffi::OsString;
@@ -11,7 +11,7 @@ use std::os::unix::process::ExitStatusExt;
 use std::process::ExitStatus;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, mpsc};
-use std::thread::Builder;
+use std::thread::{Builder, JoinHandle};
 use std::time::{Duration, Instant};
 
 use super::{Gap, LaunchError, Summary};
@@ -19,14 +19,13 @@ use crate::control::Mode;
 use crate::supervisor::{Router, Supervisor};
 use crate::sys::child::{Child, Plan, Step};
 use crate::sys::listener::Listener;
-use crate::sys::{interrupt, privileges, ptrace};
+use crate::sys::{interrupt, ptrace};
 use crate::tracker::{FIRST_OPTIONS, OnStop, Tracker};
 use crate::{Control, Ending, Feature, Reason, lock};
 
 pub(super) struct Prepared {
     pub(super) program: OsString,
     pub(super) plan: Plan,
-    pub(super) handlers_ruleset: Option<OwnedFd>,
     /// Where the listener arrives.
     pub(super) socket: Option<OwnedFd>,
     pub(super) control: Control,
@@ -37,62 +36,90 @@ pub(super) struct Prepared {
     pub(super) gaps: Vec<Gap>,
 }
 
-type Started = Result<(), LaunchError>;
-
+/// Runs `confine` on the tracker thread while `prepare` runs on this one.
 pub(super) fn start(
-    prepared: Prepared,
+    confine: impl FnOnce() -> Result<(), LaunchError> + Send + 'static,
+    prepare: impl FnOnce() -> Result<Prepared, LaunchError>,
     on_end: impl FnOnce(Summary) + Send + 'static,
-) -> Result<Control, LaunchError> {
+) -> Result<Started, LaunchError> {
     if interrupt::signal().is_none() {
         return Err(LaunchError::Invalid(
             "the program leaves no real-time signal for the supervisor".into(),
         ));
     }
-    let control = prepared.control.clone();
-    let (report, started) = mpsc::channel();
-    let monitor = move || {
-        interrupt::shield_this_thread();
-        match monitor(prepared, || drop(report.send(Ok(())))) {
-            Ok(summary) => on_end(summary),
-            Err(error) => {
-                drop(on_end);
-                let _ = report.send(Err(error));
-            }
+    let (to_tracker, order) = mpsc::channel::<Prepared>();
+    let ((to_monitor, launched), (to_caller, started)) = (mpsc::channel(), mpsc::channel());
+    let on_success = to_caller.clone();
+    let tracker = spawn("sbx-tracker", move || {
+        let confined = confine();
+        let prepared = order.recv().ok()?;
+        let _finish = Finish(prepared.control.clone());
+        let on_start = || drop((on_success.send(Ok(())), to_monitor.send(Ok(()))));
+        confined
+            .and_then(|()| track(prepared, on_start))
+            .map_err(|error| to_monitor.send(Err(error)))
+            .ok()
+    })?;
+
+    let mut prepared = prepare()?;
+    let (control, router) = (prepared.control.clone(), prepared.router.clone());
+    let (gaps, filter_kills) = (std::mem::take(&mut prepared.gaps), prepared.filter_kills);
+    let handle = control.clone();
+    spawn("sbx-monitor", move || match launched.recv().unwrap_or_else(|_| Err(vanished())) {
+        Ok(()) => {
+            control.0.monitor.run(&control, &router.handlers);
+            drop(router);
+            on_end(summarize(&control, tracker, gaps, filter_kills));
         }
+        Err(error) => {
+            // The caller may exit as soon as it knows, so what `on_end` owns is cleaned up first.
+            drop(on_end);
+            let _ = to_caller.send(Err(error));
+        }
+    })?;
+    let _ = to_tracker.send(prepared);
+    Ok(Started(handle, started))
+}
+
+/// A launch that is under way.
+pub(super) struct Started(Control, mpsc::Receiver<Result<(), LaunchError>>);
+
+impl Started {
+    pub(super) fn wait(self) -> Result<Control, LaunchError> {
+        self.1.recv().unwrap_or_else(|_| Err(vanished())).map(|()| self.0)
+    }
+}
+
+fn spawn<T: Send + 'static>(
+    name: &str,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> Result<JoinHandle<T>, LaunchError> {
+    let shielded = || {
+        interrupt::shield_this_thread();
+        work()
     };
-    Builder::new()
-        .name("sbx-monitor".into())
-        .spawn(monitor)
-        .map_err(LaunchError::at("start a thread"))?;
-    started.recv().unwrap_or_else(|_| Err(vanished())).map(|()| control)
+    Builder::new().name(name.into()).spawn(shielded).map_err(LaunchError::at("start a thread"))
 }
 
 fn vanished() -> LaunchError {
     LaunchError::Step { step: "launch", cause: io::Error::other("a supervisor thread panicked") }
 }
 
-fn monitor(mut prepared: Prepared, on_start: impl FnOnce()) -> Result<Summary, LaunchError> {
-    /// Ends the monitor's work however the tracker thread ends.
-    struct Finish(Control);
-    impl Drop for Finish {
-        fn drop(&mut self) {
-            self.0.0.monitor.finish();
-        }
+/// Ends the monitor's work however the tracker thread ends.
+struct Finish(Control);
+
+impl Drop for Finish {
+    fn drop(&mut self) {
+        self.0.0.monitor.finish();
     }
+}
 
-    let (control, router) = (prepared.control.clone(), prepared.router.clone());
-    let (gaps, filter_kills) = (std::mem::take(&mut prepared.gaps), prepared.filter_kills);
-    let (report, started) = mpsc::channel::<Started>();
-    let finish = Finish(control.clone());
-    let tracker = Builder::new().name("sbx-tracker".into()).spawn(move || {
-        let _finish = finish;
-        track(prepared, || drop(report.send(Ok(())))).map_err(|error| report.send(Err(error))).ok()
-    });
-    let tracker = tracker.map_err(LaunchError::at("start a thread"))?;
-    started.recv().unwrap_or_else(|_| Err(vanished()))?;
-    on_start();
-    control.0.monitor.run(&control, &router.handlers);
-
+fn summarize(
+    control: &Control,
+    tracker: JoinHandle<Option<Tracked>>,
+    gaps: Vec<Gap>,
+    filter_kills: bool,
+) -> Summary {
     let tracked = tracker.join().ok().flatten().unwrap_or_else(|| {
         lock(&control.0.ending).get_or_insert(Ending::new(Reason::Failure, "the tracker panicked"));
         // The kernel has killed its tracees, whose ids must not be used again.
@@ -105,7 +132,7 @@ fn monitor(mut prepared: Prepared, on_start: impl FnOnce()) -> Result<Summary, L
         Ending::new(Reason::Syscall, "the syscall policy forbids a call that the program made")
     });
     let denials = lock(&control.0.denials);
-    Ok(Summary {
+    Summary {
         status,
         ending: lock(&control.0.ending).clone().or(by_filter),
         wall_time: tracked.wall_time,
@@ -116,7 +143,7 @@ fn monitor(mut prepared: Prepared, on_start: impl FnOnce()) -> Result<Summary, L
         denials_omitted: denials.omitted,
         gaps,
         fast_wakeups: tracked.fast_wakeups,
-    })
+    }
 }
 
 #[derive(Default)]
@@ -128,23 +155,8 @@ struct Tracked {
 }
 
 fn track(prepared: Prepared, on_start: impl FnOnce()) -> Result<Tracked, LaunchError> {
-    let Prepared {
-        program,
-        plan,
-        handlers_ruleset,
-        socket,
-        control,
-        router,
-        on_stop,
-        fast_wakeups,
-        ..
-    } = prepared;
+    let Prepared { program, plan, socket, control, router, on_stop, fast_wakeups, .. } = prepared;
     let began = Instant::now();
-    privileges::drop_all().map_err(LaunchError::at("drop capabilities"))?;
-    if let Some(ruleset) = handlers_ruleset {
-        privileges::enter_domain(ruleset.as_fd())
-            .map_err(LaunchError::at("apply the Landlock rules"))?;
-    }
     let traced = control.0.mode == Mode::Traced;
     let child = Child::start(plan, traced).map_err(LaunchError::at("start a process"))?;
     control.0.first.store(child.pid, SeqCst);

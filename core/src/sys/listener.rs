@@ -4,7 +4,6 @@ use std::io::{self, IoSliceMut};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-use nix::sys::signal::{SigSet, SigmaskHow};
 use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg};
 
 use super::{check, retry};
@@ -114,7 +113,10 @@ impl Listener {
         retry(|| self.request(libc::SECCOMP_IOCTL_NOTIF_SEND, &mut response)).map(drop)
     }
 
-    /// Installs `fd` in the guest and returns its number there, as one step.
+    /// Installs `fd` in the guest, and ends the call with its number there.
+    ///
+    /// `SECCOMP_ADDFD_FLAG_SEND` would make that one step, but it wakes the guest on another CPU, which
+    /// takes three times as long. Two steps are as safe, because only a kill ends a received call.
     pub(crate) fn reply_with_descriptor(
         &self,
         id: u64,
@@ -123,16 +125,12 @@ impl Listener {
     ) -> io::Result<i64> {
         let mut request = libc::seccomp_notif_addfd {
             id,
-            flags: libc::SECCOMP_ADDFD_FLAG_SEND as u32,
+            flags: 0,
             srcfd: fd.as_raw_fd() as u32,
             newfd: 0,
             newfd_flags: if close_on_exec { libc::O_CLOEXEC as u32 } else { 0 },
         };
-        // The kernel marks the call as answered before it waits for the guest to take the descriptor.
-        // A signal during that wait would leave the guest with a result of 0 and no descriptor.
-        let mask = SigSet::all().thread_swap_mask(SigmaskHow::SIG_BLOCK)?;
-        let result = self.request(libc::SECCOMP_IOCTL_NOTIF_ADDFD, &mut request);
-        mask.thread_set_mask()?;
-        result
+        let number = retry(|| self.request(libc::SECCOMP_IOCTL_NOTIF_ADDFD, &mut request))?;
+        self.reply(id, Some(number)).map(|()| number)
     }
 }

@@ -90,15 +90,19 @@ impl Denied {
     /// returns its path.
     pub fn judge_target(&self, call: &Call, target: &Target) -> Result<PathBuf> {
         let path = target.path()?;
-        if let Some(denied) =
-            [&path].into_iter().chain(target.links()).find(|path| self.matches(path))
-        {
+        self.judge_at(call, target, &path).map(|()| path)
+    }
+
+    /// The same, for a caller that has the `path` already.
+    pub(crate) fn judge_at(&self, call: &Call, target: &Target, path: &Path) -> Result<()> {
+        let mut names = [path].into_iter().chain(target.links().iter().map(PathBuf::as_path));
+        if let Some(denied) = names.find(|path| self.matches(path)) {
             return Err(refusal(call, denied));
         }
         if target.metadata().is_some_and(|file| self.is_alias(file)) {
-            Err(refusal(call, &path))
+            Err(refusal(call, path))
         } else {
-            Ok(path)
+            Ok(())
         }
     }
 

@@ -142,10 +142,13 @@ impl OpenPath {
         if path.starts_with("/dev/pts") && self.is_writable(&path) {
             request.permit();
         }
-        if leave_to_kernel && !is_terminal {
-            Ok(Answer::PassDespiteRace)
-        } else {
-            self.broker(call, request).await
+        match &self.denied {
+            None if !is_terminal => Ok(Answer::PassDespiteRace),
+            Some(denied) if request.target().file().is_some() => {
+                denied.prepare(&request).await?;
+                denied.judge_at(call, request.target(), &path).map(|()| request.proceed())
+            }
+            _ => self.broker(call, request).await,
         }
     }
 
