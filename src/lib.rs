@@ -33,9 +33,9 @@ pub use sbx_handler_open_path::VirtualFile;
 /// All that a handler is written with. A crate that only defines handlers can use `sbx-core` instead.
 pub mod handler {
     pub use sbx_core::{
-        Answer, AnyHandler, Arg, Call, Control, Emulation, Ending, Errno, Error, Event, Family,
-        Handler, Interests, Outcome, Pause, Process, Reason, Result, Settings, Syscall, Test,
-        Thread, Ticket, Verdict, args, testkit,
+        Answer, AnyHandler, Arg, Call, Control, Emulation, Ending, Entry, Errno, Error, Event,
+        Family, Handler, Interests, Outcome, Pause, Process, Reason, Result, Settings, Stopped,
+        Syscall, Test, Thread, Ticket, Verdict, args, testkit,
     };
 }
 

@@ -4,6 +4,8 @@
 mod allocations;
 mod call;
 mod idle;
+mod network;
+mod opens;
 mod overshoot;
 mod rig;
 mod startup;
@@ -16,8 +18,12 @@ type Topic = (&'static str, fn(&Rig));
 
 const TOPICS: &[Topic] = &[
     ("call", call::measure),
+    ("connect", network::connect),
     ("idle", idle::measure),
+    ("opens", opens::measure),
     ("overshoot", overshoot::measure),
+    ("publish", network::publish),
+    ("redis", network::redis),
     ("startup", startup::measure),
 ];
 

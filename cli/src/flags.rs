@@ -75,6 +75,14 @@ const GROUPS: &[(&str, &[Flag])] = &[
         sets("no-isolate-signals", "isolate_signals", false, "Allow them"),
         sets("best-effort", "strict", false, "Run even if the host lacks a protection, and say which"),
     ]),
+    ("Repeatable runs", &[
+        takes("time-start", "TIME", "time_start", "Start the wall clock here: RFC 3339, a date (UTC) or Unix seconds"),
+        sets("time-freeze", "time_freeze", true, "Hold the wall clock still; sleeps and timeouts go on working"),
+        takes("random-seed", "N", "random_seed", "Derive all of the kernel's randomness from this; not for secrets"),
+        sets("no-randomize-memory", "no_randomize_memory", true, "Turn off address space randomization"),
+        sets("no-huge-pages", "no_huge_pages", true, "Turn off transparent huge pages"),
+        sets("no-coredump", "no_coredump", true, "Turn off core dumps"),
+    ]),
     ("Environment", &[
         takes("cwd", "DIR", "cwd", "Start in this folder; it is not granted by this"),
         takes("env", "K=V", "env", "Set a variable"),

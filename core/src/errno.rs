@@ -35,6 +35,15 @@ impl Errno {
         error.into().raw_os_error().map_or(Self::EIO, Self::new)
     }
 
+    /// The error with this symbolic name, such as `ENOSPC`, in either case.
+    pub fn from_name(name: &str) -> Option<Self> {
+        match name.to_ascii_uppercase().as_str() {
+            "EWOULDBLOCK" => Some(Self::EAGAIN),
+            "ENOTSUP" => Some(Self::EOPNOTSUPP),
+            name => (1..134).map(Self::new).find(|errno| errno.to_string() == name),
+        }
+    }
+
     /// The positive number, as in C's `errno`.
     pub const fn number(self) -> i32 {
         self.0 as i32

@@ -35,7 +35,10 @@ pub use handler::{
 };
 pub use host::{Feature, Host};
 pub use launch::{Access, Gap, Grant, Launch, LaunchError, Limit, Summary};
+pub use supervisor::serve;
+pub use sys::listener::receive_descriptors;
 pub use syscall::{Family, Syscall, UnknownSyscall};
+pub use tracker::{Entry, Stopped};
 
 /// Locks `mutex` even if a holder panicked: a handler's panic must cost one call, not the sandbox.
 pub fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {

@@ -42,6 +42,14 @@ impl fmt::Debug for Syscall {
     }
 }
 
+impl Syscall {
+    /// The calls that `name` stands for: one call, or with a leading `@` a [`Family`].
+    pub fn named(name: &str) -> Result<Vec<Self>, UnknownSyscall> {
+        let family = Family::ALL.iter().find(|(known, _)| name.strip_prefix('@') == Some(known));
+        family.map_or_else(|| Ok(vec![name.parse()?]), |(_, family)| Ok(family.members().into()))
+    }
+}
+
 /// A name that no system call has.
 #[derive(Debug, Clone, thiserror::Error)]
 #[error("unknown system call `{}`{}", text::escape(.0), text::suggest(.0, Syscall::all().map(Syscall::name)))]
@@ -86,6 +94,21 @@ pub enum Family {
 }
 
 impl Family {
+    /// Every family, with its name in lower case.
+    pub const ALL: &[(&str, Self)] = &[
+        ("open", Self::Open),
+        ("exec", Self::Exec),
+        ("spawn", Self::Spawn),
+        ("mkdir", Self::Mkdir),
+        ("mknod", Self::Mknod),
+        ("remove", Self::Remove),
+        ("rename", Self::Rename),
+        ("link", Self::Link),
+        ("symlink", Self::Symlink),
+        ("chmod", Self::Chmod),
+        ("chown", Self::Chown),
+    ];
+
     /// The calls in this family.
     pub fn members(self) -> &'static [Syscall] {
         crate::arch::members(self)

@@ -151,7 +151,11 @@ impl Kit {
         let thread = self.control.thread(pid);
         self.control.announce(
             &self.router.handlers,
-            &Event::Executed { process: thread.process(), sandbox: &self.control },
+            &Event::Executed {
+                process: thread.process(),
+                sandbox: &self.control,
+                stopped: &crate::Stopped::new(&thread),
+            },
         );
     }
 

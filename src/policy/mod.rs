@@ -11,12 +11,12 @@ use std::ops::RangeInclusive;
 use std::os::fd::RawFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use sbx_core::{Settings, Syscall, SyscallSet, text};
 use values::{
-    Codec, Count, Descriptor, Forward, NameServer, Percent, Ports, Size, Span, Switch, Text,
-    UserPath, Word,
+    Codec, Count, Descriptor, Forward, Moment, NameServer, Percent, Ports, Seed, Size, Span,
+    Switch, Text, UserPath, Word,
 };
 
 /// What a violation of the syscall policy leads to.
@@ -177,6 +177,14 @@ policy! {
         net_allow_private: bool = false, Switch;
         /// Whether the guest has a private port space, in which it may bind any port.
         port_remap: bool = false, Switch;
+        /// Whether the wall clock stands still, at `time_start` or at the launch.
+        time_freeze: bool = false, Switch;
+        /// Whether to turn off address space randomization.
+        no_randomize_memory: bool = false, Switch;
+        /// Whether to turn off transparent huge pages.
+        no_huge_pages: bool = false, Switch;
+        /// Whether to turn off core dumps.
+        no_coredump: bool = false, Switch;
         /// Whether to drop all variables but `PATH`, `HOME`, `TERM`, `LANG`, `USER` and `SHELL`.
         clean_env: bool = false, Switch;
         /// Whether to close inherited descriptors above 2.
@@ -199,6 +207,10 @@ policy! {
         max_file_size: u64, Size;
         /// The most bytes of standard output and standard error together.
         max_output: u64, Size;
+        /// What the wall clock shows at the launch.
+        time_start: SystemTime, Moment;
+        /// The seed of all that the kernel gives as random. Such bytes are not for secrets.
+        random_seed: u64, Seed;
         /// The folder to start in. It is not granted by this.
         cwd: PathBuf, UserPath;
     }

@@ -5,9 +5,9 @@ use std::net::SocketAddr;
 use std::ops::RangeInclusive;
 use std::os::fd::RawFd;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
-use sbx_core::text::show;
+use sbx_core::text::{TIME_UNITS, duration, scaled, show};
 use sbx_core::{Syscall, SyscallSet};
 use toml::Value;
 
@@ -28,16 +28,6 @@ fn read<T>(text: &OsStr, wanted: &str, parse: impl FnOnce(&str) -> Option<T>) ->
     text.to_str()
         .and_then(|text| parse(&text.trim().to_lowercase()))
         .ok_or_else(|| format!("`{}` is not {wanted}", show(text)))
-}
-
-/// A decimal number times the unit after it, rounded down. It is exact, as floats would not be.
-fn scaled(text: &str, unit: impl FnOnce(&str) -> Option<u64>) -> Option<u64> {
-    let (number, suffix) =
-        text.split_at(text.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(text.len()));
-    let (whole, fraction) = number.split_once('.').unwrap_or((number, ""));
-    let digits: u128 = format!("{whole}{fraction}").parse().ok()?;
-    let product = digits.checked_mul(unit(suffix.trim_start())?.into())?;
-    u64::try_from(product / 10u128.checked_pow(fraction.len() as u32)?).ok()
 }
 
 /// `value` in the largest unit that divides it.
@@ -76,34 +66,64 @@ impl Codec<u64> for Size {
 
 pub(super) struct Span;
 
-impl Span {
-    const SECOND: u64 = 1_000_000_000;
-    const UNITS: [(&str, u64); 7] = [
-        ("ns", 1),
-        ("us", 1000),
-        ("ms", 1_000_000),
-        ("s", Self::SECOND),
-        ("m", 60 * Self::SECOND),
-        ("h", 3600 * Self::SECOND),
-        ("d", 86_400 * Self::SECOND),
-    ];
-}
-
 impl Codec<Duration> for Span {
     fn parse(text: &OsStr) -> Result<Duration, String> {
-        let unit = |suffix: &str| match suffix {
-            "" | "sec" => Some(Self::SECOND),
-            "min" => Some(60 * Self::SECOND),
-            _ => Self::UNITS.iter().find(|(name, _)| *name == suffix).map(|(_, unit)| *unit),
-        };
         let wanted = "a duration above zero, such as 30, 0.5, 90s, 2m or 10ms";
-        read(text, wanted, |text| {
-            scaled(text, unit).filter(|nanos| *nanos > 0).map(Duration::from_nanos)
-        })
+        read(text, wanted, |text| duration(text).filter(|length| !length.is_zero()))
     }
 
     fn show(duration: &Duration) -> Value {
-        in_units(duration.as_nanos().try_into().unwrap_or(u64::MAX), &Self::UNITS)
+        in_units(duration.as_nanos().try_into().unwrap_or(u64::MAX), &TIME_UNITS)
+    }
+}
+
+pub(super) struct Moment;
+
+impl Moment {
+    /// Many programs count nanoseconds since 1970 in 64 bits, which run out in 2262.
+    const END: Duration = Duration::from_secs(9_214_646_400);
+
+    pub(super) fn is_in_range(time: &SystemTime) -> bool {
+        time.duration_since(SystemTime::UNIX_EPOCH).is_ok_and(|since| since < Self::END)
+    }
+}
+
+impl Codec<SystemTime> for Moment {
+    fn parse(text: &OsStr) -> Result<SystemTime, String> {
+        read(
+            text,
+            "a time from 1970 to 2261, such as 2000-01-01T12:00:00Z, 2000-01-01 or 946684800",
+            |text| {
+                let seconds = scaled(text.strip_prefix('@').unwrap_or(text), |suffix| {
+                    suffix.is_empty().then_some(1_000_000_000)
+                });
+                // Without this check, a zone in brackets would be read and ignored.
+                let in_utc =
+                    || text.parse::<jiff::civil::DateTime>().ok().filter(|_| !text.contains('['));
+                let written = || {
+                    text.parse().ok().or_else(|| jiff::tz::Offset::UTC.to_timestamp(in_utc()?).ok())
+                };
+                let time =
+                    seconds.map(|nanos| SystemTime::UNIX_EPOCH + Duration::from_nanos(nanos));
+                time.or_else(|| SystemTime::try_from(written()?).ok()).filter(Self::is_in_range)
+            },
+        )
+    }
+
+    fn show(time: &SystemTime) -> Value {
+        jiff::Timestamp::try_from(*time).unwrap_or_default().to_string().into()
+    }
+}
+
+pub(super) struct Seed;
+
+impl Codec<u64> for Seed {
+    fn parse(text: &OsStr) -> Result<u64, String> {
+        read(text, "a whole number from 0 to 18446744073709551615", |text| text.parse().ok())
+    }
+
+    fn show(seed: &u64) -> Value {
+        i64::try_from(*seed).map_or_else(|_| seed.to_string().into(), Value::Integer)
     }
 }
 
@@ -325,6 +345,36 @@ mod tests {
         }
         for text in ["0", "-1", "soon", "inf", "nan", "1y", "999999999999d"] {
             assert!(Span::parse(text.as_ref()).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn times_are_utc_unless_stated() {
+        let wanted = Ok(SystemTime::UNIX_EPOCH + Duration::from_secs(946_684_800));
+        for text in [
+            "2000-01-01",
+            "2000-01-01T00:00:00Z",
+            "2000-01-01 02:00+02:00",
+            "2000-01-01T00:00",
+            "946684800",
+            "@946684800.0",
+        ] {
+            assert_eq!(Moment::parse(text.as_ref()), wanted, "{text}");
+        }
+        for text in [
+            "yesterday",
+            "01/02/2000",
+            "2000-02-30",
+            "1969-12-31",
+            "2262-01-01",
+            "-1",
+            "946684800000",
+            "2000-01-01[Asia/Tokyo]",
+        ] {
+            assert!(
+                Moment::parse(text.as_ref()).unwrap_err().contains("such as 2000-01-01"),
+                "{text}"
+            );
         }
     }
 

@@ -17,7 +17,7 @@ use super::files::{self, Files};
 use super::network::{self, Network};
 use super::scratch::{Scratch, Sweeper};
 use super::stdio::Streams;
-use super::{Sandbox, base};
+use super::{Sandbox, base, repeatable};
 use crate::builtin::{CpuTime, Dumpable, Throttle, Timeout};
 use crate::{Error, OnViolation, Policy, PolicyError, VirtualFile};
 
@@ -87,6 +87,7 @@ pub(super) fn assemble(
     for folder in &scratch {
         memory = memory.counting(folder.handle()?.into());
     }
+    let (memory, mut open_path, virtual_sources) = repeatable::handlers(&policy, memory, open_path);
     let memory = Arc::new(memory);
     let budget = memory.clone();
     open_path = open_path.meminfo(move |call| budget.budget(call.sandbox()));
@@ -105,9 +106,10 @@ pub(super) fn assemble(
         AnyHandler::new("connect", connect),
         AnyHandler::new("bind", bind),
     ]);
+    handlers.extend(virtual_sources);
     handlers.extend(small_handlers(&policy, &scratch));
 
-    let forbids_dumps = !denied.is_empty();
+    let forbids_dumps = policy.no_coredump || !denied.is_empty();
     let start = policy.cwd.clone().unwrap_or_default();
     let is_denied = move |program: &Path| {
         !denied.is_empty()
@@ -119,6 +121,8 @@ pub(super) fn assemble(
         .stdio(guest_stdio)
         .keep_fds(policy.keep_fds.iter().copied())
         .close_fds(policy.close_fds)
+        .randomize_memory(!policy.no_randomize_memory)
+        .huge_pages(!policy.no_huge_pages)
         .access(access)
         .syscalls(syscalls(&policy))
         .handlers(handlers)
@@ -127,7 +131,7 @@ pub(super) fn assemble(
         (Limit::OpenFiles, policy.max_open_files.map(|n| n as u64)),
         (Limit::FileSize, policy.max_file_size),
         // The kernel writes a core dump by itself, even over a denied file.
-        (Limit::CoreSize, forbids_dumps.then_some(0)),
+        (Limit::CoreSize, forbids_dumps.then(repeatable::no_core_size)),
     ];
     for (limit, value) in limits.into_iter().filter_map(|(limit, value)| Some((limit, value?))) {
         launch = launch.limit(limit, value);
@@ -164,6 +168,7 @@ fn syscalls(policy: &Policy) -> SyscallPolicy {
     let syscalls = SyscallPolicy::new(policy.syscalls)
         .host_ipc(!policy.isolate_ipc)
         .kill_on_violation(policy.on_violation == OnViolation::Kill);
+    let syscalls = repeatable::keep_settings(policy, syscalls);
     let syscalls = policy.allow_syscalls.iter().copied().fold(syscalls, SyscallPolicy::allow);
     policy.deny_syscalls.iter().copied().fold(syscalls, SyscallPolicy::deny)
 }

@@ -6,6 +6,7 @@ mod child;
 mod files;
 pub(crate) mod network;
 mod relay;
+mod repeatable;
 mod scratch;
 mod stdio;
 

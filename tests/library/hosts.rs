@@ -47,7 +47,8 @@ fn each_landlock_abi_enforces_what_it_can_and_names_the_rest() {
         let missing: Vec<_> =
             SINCE.iter().filter(|(since, _)| abi < *since).map(|(_, name)| *name).collect();
         let host = Host::probe().with_landlock_abi_at_most(abi);
-        let refused = [1, 3, 4, 6].map(|since| if abi >= since { "True" } else { "False" });
+        // The connect handler holds the port rule by itself.
+        let refused = [1, 3, 0, 6].map(|since| if abi >= since { "True" } else { "False" });
         let report = degraded(host, Policy::new(), &missing, &python(&code));
         assert_eq!(said(&report), refused.join(" "), "ABI {abi}");
     }
@@ -76,8 +77,14 @@ fn without_ptrace_the_filter_still_holds() {
 #[test]
 fn without_a_listener_the_filter_still_holds() {
     let policy = Policy::new().max_memory(64 << 20).deny_syscalls(sbx::Syscall::uname);
-    let (host, missing) =
-        (Host::probe().without(Feature::Listener), ["clone", "memory", "dumpable"]);
+    let (host, missing) = (
+        Host::probe().without(Feature::Listener),
+        ["clone", "memory", "open-path", "connect", "bind", "dumpable"],
+    );
+    assert_eq!(
+        said(&degraded(host, policy.clone(), &missing, &python("\n    print(call(41, 2, 2, 0))"))),
+        "EACCES"
+    );
     assert_eq!(said(&degraded(host, policy.clone(), &missing, &python(FORK_AND_UNAME))), "0 EPERM");
     let policy = policy.on_violation(sbx::OnViolation::Kill);
     assert_eq!(degraded(host, policy, &missing, &python(FORK_AND_UNAME)).outcome, Outcome::Syscall);

@@ -1,6 +1,7 @@
 //! The command, driven from outside on the real kernel. Guests are `/bin/sh`, `python3` and C.
 
 mod broker;
+mod clock;
 mod deny;
 mod files;
 mod input;
@@ -9,6 +10,7 @@ mod lifetime;
 mod limits;
 mod memory;
 mod profiles;
+mod random;
 mod report;
 mod signals;
 mod syscalls;

@@ -29,6 +29,23 @@ impl Registers {
     /// Where the call's result lies in the ptrace user area.
     pub(crate) const RESULT_OFFSET: usize = std::mem::offset_of!(libc::user_regs_struct, rax);
 
+    /// Where the call's number lies there.
+    pub(crate) const NUMBER_OFFSET: usize = std::mem::offset_of!(libc::user_regs_struct, orig_rax);
+
+    /// The bytes below the stack pointer that a function may be using.
+    pub(crate) const RED_ZONE: u64 = 128;
+
+    pub(crate) fn argument_offset(index: u8) -> usize {
+        macro_rules! offsets {
+            ($($name:ident)*) => { [$(std::mem::offset_of!(libc::user_regs_struct, $name)),*] };
+        }
+        offsets!(rdi rsi rdx r10 r8 r9)[usize::from(index)]
+    }
+
+    pub(crate) fn stack_pointer(&self) -> u64 {
+        self.0.rsp
+    }
+
     /// The call that the thread is in or returning from, if any.
     pub(crate) fn call(&self) -> Option<RawCall> {
         let r = &self.0;

@@ -4,9 +4,10 @@ mod denials;
 mod table;
 mod task;
 
+use std::ffi::OsString;
 use std::os::fd::{AsFd, OwnedFd, RawFd};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize, Ordering::SeqCst};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
 use std::{fmt, io};
 
@@ -63,6 +64,8 @@ pub(crate) enum Mode {
     Traced,
     /// Only the first process is known.
     Untraced,
+    /// Someone else launched the guests, and no process is known.
+    Foreign,
     /// By the test kit.
     Fake,
 }
@@ -76,6 +79,7 @@ pub struct Control(pub(crate) Arc<Shared>);
 
 pub(crate) struct Shared {
     pub(crate) mode: Mode,
+    pub(crate) command: OnceLock<Vec<OsString>>,
     pub(crate) table: Mutex<Table>,
     pub(crate) first: AtomicU32,
     pub(crate) first_is_stopped: AtomicBool,
@@ -91,6 +95,8 @@ pub(crate) struct Shared {
     pub(crate) monitor: Monitor,
     pub(crate) peak_memory: AtomicU64,
     pub(crate) denials: Mutex<Denials>,
+    /// A pidfd for the first process of a foreign sandbox.
+    pub(crate) foreign_first: Mutex<Option<OwnedFd>>,
     /// A pidfd for the thread whose descriptors were copied last.
     pidfd: Mutex<Option<(Thread, OwnedFd)>>,
 }
@@ -99,6 +105,7 @@ impl Control {
     pub(crate) fn new(mode: Mode, handler_names: Vec<String>) -> Self {
         Self(Arc::new(Shared {
             mode,
+            command: OnceLock::new(),
             table: Mutex::default(),
             first: 0.into(),
             first_is_stopped: false.into(),
@@ -111,13 +118,25 @@ impl Control {
             monitor: Monitor::default(),
             peak_memory: 0.into(),
             denials: Mutex::new(Denials::new(handler_names)),
+            foreign_first: Mutex::default(),
             pidfd: Mutex::default(),
         }))
+    }
+
+    /// The program and its arguments, or nothing if someone else launched it.
+    pub fn command(&self) -> &[OsString] {
+        self.0.command.get().map_or(&[], Vec::as_slice)
     }
 
     /// The id of the first process.
     pub fn first_pid(&self) -> u32 {
         self.0.first.load(SeqCst)
+    }
+
+    /// Whether handlers run with no more rights than the guest. They do not when they
+    /// [serve](crate::serve) someone else's listener, and then they must not act for it.
+    pub fn confines_handlers(&self) -> bool {
+        self.0.mode != Mode::Foreign
     }
 
     /// Whether job control has stopped the first process.
@@ -238,6 +257,9 @@ impl Control {
 
     pub(crate) fn kill_all(&self) {
         self.0.killing.store(true, SeqCst);
+        if let Some(first) = &*lock(&self.0.foreign_first) {
+            let _ = process::kill_by_pidfd(first.as_fd());
+        }
         // A process leaves the table before it is reaped, so under the lock no pid can have been reused.
         for &pid in lock(&self.0.table).processes.keys() {
             match self.0.mode {
@@ -245,7 +267,7 @@ impl Control {
                 Mode::Untraced => procfs::descendants(pid).into_iter().for_each(|pid| {
                     let _ = process::signal(pid, libc::SIGKILL);
                 }),
-                Mode::Fake => {}
+                Mode::Fake | Mode::Foreign => {}
             }
         }
     }

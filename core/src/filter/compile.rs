@@ -22,6 +22,7 @@ pub(crate) enum Action {
     Allow,
     Errno(Errno),
     Notify,
+    Trace,
     Kill,
 }
 
@@ -31,6 +32,7 @@ impl Action {
             Self::Allow => libc::SECCOMP_RET_ALLOW,
             Self::Errno(errno) => libc::SECCOMP_RET_ERRNO | errno.number() as u32,
             Self::Notify => libc::SECCOMP_RET_USER_NOTIF,
+            Self::Trace => libc::SECCOMP_RET_TRACE,
             Self::Kill => libc::SECCOMP_RET_KILL_PROCESS,
         }
     }

@@ -96,6 +96,13 @@ impl std::ops::Not for Test {
     }
 }
 
+impl Test {
+    /// Whether it holds for `call`.
+    pub fn holds_for(&self, call: &crate::Call) -> bool {
+        all_hold(&[*self], &call.raw().args)
+    }
+}
+
 pub(crate) fn all_hold(tests: &[Test], args: &[u64; 6]) -> bool {
     tests.iter().all(|test| {
         let actual = args[usize::from(test.arg.index)] & test.arg.mask;

@@ -39,7 +39,9 @@ pub struct SyscallPolicy {
     allowed: Vec<S>,
     denied: Vec<S>,
     refused: Vec<(S, Vec<Test>, Errno)>,
+    refused_unsupervised: Vec<(S, Vec<Test>, Errno)>,
     host_ipc: bool,
+    pub(crate) reports: bool,
     pub(crate) kills: bool,
 }
 
@@ -72,6 +74,27 @@ impl SyscallPolicy {
     pub fn refuse(mut self, call: S, tests: impl IntoIterator<Item = Test>, errno: Errno) -> Self {
         self.refused.push((call, tests.into_iter().collect(), errno));
         self
+    }
+
+    /// Like [`refuse`](Self::refuse), but only on a host without a listener, where no handler can judge the call.
+    pub fn refuse_unsupervised(
+        mut self,
+        call: S,
+        tests: impl IntoIterator<Item = Test>,
+        errno: Errno,
+    ) -> Self {
+        self.refused_unsupervised.push((call, tests.into_iter().collect(), errno));
+        self
+    }
+
+    pub(crate) fn unsupervised(mut self) -> Self {
+        self.refused.append(&mut self.refused_unsupervised);
+        self
+    }
+
+    /// Has the supervisor answer violations, so that they are among the denials. Otherwise the kernel does.
+    pub fn report_violations(self, reports: bool) -> Self {
+        Self { reports, ..self }
     }
 
     /// Allows System V IPC and POSIX message queues, which are shared with the host.

@@ -89,8 +89,13 @@ proptest! {
     }
 }
 
-const MEANS: Means =
-    Means { listener: true, tracker: true, kill_on_violation: false, cookie: 0x1234_5678_9abc };
+const MEANS: Means = Means {
+    listener: true,
+    tracker: true,
+    kill_on_violation: false,
+    reports: false,
+    cookie: 0x1234_5678_9abc,
+};
 const REFUSED: Action = Action::Errno(Errno::EPERM);
 
 fn decides(

@@ -102,6 +102,11 @@ impl Call {
         })
     }
 
+    /// The address of the instruction after the one that made the call.
+    pub fn instruction_pointer(&self) -> u64 {
+        self.raw().instruction
+    }
+
     /// The calling thread.
     pub fn thread(&self) -> &Thread {
         &self.0.thread

@@ -29,6 +29,11 @@ impl AnyHandler {
         &self.name
     }
 
+    /// What it has asked for.
+    pub fn interests(&self) -> &Interests {
+        &self.interests
+    }
+
     pub(crate) fn slot(&self) -> Box<dyn Slot> {
         self.object.clone().slot()
     }
@@ -39,7 +44,7 @@ impl AnyHandler {
     }
 
     pub(crate) fn event(&self, control: &Control, event: &Event<'_>) {
-        if self.interests.lifecycle {
+        if self.interests.lifecycle || matches!(event, Event::Finished { .. }) {
             self.or_end(control, || self.object.event(event));
         }
     }

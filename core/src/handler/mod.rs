@@ -20,7 +20,7 @@ pub use interests::Interests;
 pub(crate) use memory::FakeMemory;
 pub use registry::{Registry, RegistryError, Settings};
 
-use crate::{Control, Process};
+use crate::{Control, Entry, Process, Stopped, Summary};
 
 /// Decides on the system calls that it asks for.
 ///
@@ -105,6 +105,21 @@ pub enum Event<'a> {
         process: &'a Process,
         /// Its sandbox, to end if the program must not run.
         sandbox: &'a Control,
+        /// Its one thread, through which the new image can be read and changed.
+        stopped: &'a Stopped<'a>,
+    },
+    /// A call that matches [`Interests::substituting`] is about to be made. Only the first handler that
+    /// asked for it is told.
+    #[non_exhaustive]
+    Entering {
+        /// The call.
+        entry: &'a Entry<'a>,
+    },
+    /// No process is left. Every handler is told this, whatever its interests.
+    #[non_exhaustive]
+    Finished {
+        /// How the sandbox ended.
+        summary: &'a Summary,
     },
     /// A process has ended. Its state is dropped next.
     #[non_exhaustive]

@@ -24,6 +24,11 @@ impl Settings {
         Ok(Self(text.parse()?))
     }
 
+    /// The table that `value`, a map or a struct, serializes to.
+    pub fn of(value: impl Serialize) -> Result<Self, Cause> {
+        Ok(Self(toml::Table::try_from(value)?))
+    }
+
     /// Reads the table as a `T`.
     pub fn parse<T: DeserializeOwned>(&self) -> Result<T, Cause> {
         self.0
@@ -89,7 +94,7 @@ pub enum RegistryError {
 /// # Ok::<(), Box<dyn std::error::Error + Send + Sync>>(())
 /// ```
 #[derive(Clone, Default)]
-pub struct Registry(BTreeMap<String, Arc<Factory>>);
+pub struct Registry(BTreeMap<String, Option<Arc<Factory>>>);
 
 impl Registry {
     /// A registry with no factories.
@@ -106,14 +111,31 @@ impl Registry {
         let own = name.to_owned();
         self.0.insert(
             own.clone(),
-            Arc::new(move |settings| Ok(AnyHandler::new(&own, factory(settings.parse()?)?))),
+            Some(Arc::new(move |settings| Ok(AnyHandler::new(&own, factory(settings.parse()?)?)))),
         );
         self
     }
 
+    /// Leaves out the handler `name`, even if it is one that comes by default.
+    pub fn without(mut self, name: &str) -> Self {
+        self.0.insert(name.to_owned(), None);
+        self
+    }
+
+    /// Whether `name` has been [left out](Self::without).
+    pub fn leaves_out(&self, name: &str) -> bool {
+        matches!(self.0.get(name), Some(None))
+    }
+
+    /// This registry, and the entries of `defaults` that it says nothing of.
+    pub fn or(self, mut defaults: Self) -> Self {
+        defaults.0.extend(self.0);
+        defaults
+    }
+
     /// The registered names, in alphabetical order.
     pub fn names(&self) -> impl Iterator<Item = &str> {
-        self.0.keys().map(String::as_str)
+        self.0.iter().filter(|(_, factory)| factory.is_some()).map(|(name, _)| name.as_str())
     }
 
     /// Makes the handler called `name`.
@@ -122,7 +144,7 @@ impl Registry {
             name: name.into(),
             hint: text::suggest(name, self.names()),
         };
-        let factory = self.0.get(name).ok_or_else(unknown)?;
+        let factory = self.0.get(name).and_then(Option::as_ref).ok_or_else(unknown)?;
         factory(settings).map_err(|cause| RegistryError::Settings { name: name.into(), cause })
     }
 }

@@ -3,9 +3,9 @@
 use std::fs::File;
 use std::io;
 use std::ops::RangeInclusive;
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::os::unix::fs::OpenOptionsExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use landlock::{
     ABI, Access as _, AccessFs, AccessNet, BitFlags, CompatLevel, Compatible, NetPort, PathBeneath,
@@ -96,6 +96,22 @@ impl Access {
             });
         }
         Ok(())
+    }
+
+    /// The guest's grants as they stand: each one's path without links, and whether it may be read, written
+    /// and have entries made in it.
+    pub fn grants(&self) -> Vec<(PathBuf, [bool; 3])> {
+        let describe = |rule: &FileRule| {
+            let path =
+                std::fs::read_link(format!("/proc/thread-self/fd/{}", rule.file.as_raw_fd()))
+                    .ok()?;
+            Some((
+                path,
+                [AccessFs::ReadFile, AccessFs::WriteFile, AccessFs::MakeReg]
+                    .map(|right| rule.rights.contains(right)),
+            ))
+        };
+        self.files.iter().filter(|rule| rule.for_guest).filter_map(describe).collect()
     }
 
     /// Allows TCP connections to `ports`, on any host.

@@ -2,12 +2,14 @@
 
 mod access;
 mod error;
+mod huge_pages;
 mod run;
 
 use std::ffi::{CString, OsStr, OsString};
 use std::fmt;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::net::UnixDatagram;
 use std::path::Path;
 use std::process::ExitStatus;
 use std::sync::Arc;
@@ -87,11 +89,15 @@ pub struct Launch {
     keep: Vec<RawFd>,
     close_others: bool,
     limits: Vec<(Limit, u64)>,
+    randomizes_memory: bool,
+    has_huge_pages: bool,
     access: Access,
     syscalls: SyscallPolicy,
     handlers: Vec<AnyHandler>,
     host: Option<Host>,
     best_effort: bool,
+    /// Gaps that the caller knows of, each with whether it has been accepted.
+    known_gaps: Vec<(Gap, bool)>,
     on_stop: Option<OnStop>,
     is_refused: Box<dyn Fn(&Path) -> bool + Send>,
 }
@@ -108,11 +114,14 @@ impl Launch {
             keep: Vec::new(),
             close_others: true,
             limits: Vec::new(),
+            randomizes_memory: true,
+            has_huge_pages: true,
             access: Access::new(),
             syscalls: SyscallPolicy::default(),
             handlers: Vec::new(),
             host: None,
             best_effort: false,
+            known_gaps: Vec::new(),
             on_stop: None,
             is_refused: Box::new(|_| false),
         }
@@ -154,6 +163,16 @@ impl Launch {
         self
     }
 
+    /// Whether the kernel may randomize the guest's addresses. The default is that it may.
+    pub fn randomize_memory(self, randomizes_memory: bool) -> Self {
+        Self { randomizes_memory, ..self }
+    }
+
+    /// Whether the guest may have transparent huge pages. The default is that it may.
+    pub fn huge_pages(self, has_huge_pages: bool) -> Self {
+        Self { has_huge_pages, ..self }
+    }
+
     /// Sets what Landlock allows.
     pub fn access(self, access: Access) -> Self {
         Self { access, ..self }
@@ -180,6 +199,17 @@ impl Launch {
         Self { best_effort, ..self }
     }
 
+    /// Adds a gap that is not the host's. Unless it `is_accepted`, it stops the launch as those do.
+    pub fn gap(mut self, gap: Gap, is_accepted: bool) -> Self {
+        self.known_gaps.push((gap, is_accepted));
+        self
+    }
+
+    /// The handlers so far, in their order.
+    pub fn handler_list(&self) -> &[AnyHandler] {
+        &self.handlers
+    }
+
     /// Calls `notify` with the signal whenever job control stops the first process. It must not block.
     pub fn on_stop(self, notify: impl Fn(i32) + Send + 'static) -> Self {
         Self { on_stop: Some(Box::new(notify)), ..self }
@@ -194,6 +224,7 @@ impl Launch {
         let unmet =
             |handler: &AnyHandler| Some(Gap::new(handler.name(), lacking(handler, host)?.advice()));
         gaps.extend(self.handlers.iter().filter_map(unmet));
+        gaps.extend(self.known_gaps.iter().map(|(gap, _)| gap.clone()));
         gaps
     }
 
@@ -210,8 +241,13 @@ impl Launch {
             .host
             .unwrap_or_else(|| if self.best_effort { Host::probe() } else { Host::presume() });
         let gaps = self.gaps(&host);
-        if !gaps.is_empty() && !self.best_effort {
-            return Err(LaunchError::Unsupported(gaps));
+        let unaccepted: Vec<_> = gaps
+            .iter()
+            .filter(|gap| !self.known_gaps.contains(&((*gap).clone(), true)))
+            .cloned()
+            .collect();
+        if !unaccepted.is_empty() && !self.best_effort {
+            return Err(LaunchError::Unsupported(unaccepted));
         }
         self.handlers.retain(|handler| lacking(handler, &host).is_none());
         // Before anything is opened here, which could take the number of one that is not open.
@@ -252,9 +288,11 @@ impl Launch {
             listener: host.has(Feature::Listener),
             tracker: host.has(Feature::Ptrace),
             kill_on_violation: self.syscalls.kills,
+            reports: self.syscalls.reports,
             cookie: process::random_u64().map_err(LaunchError::at("get random bytes"))?,
         };
-        let rulings = self.syscalls.rulings();
+        let rulings =
+            if means.listener { self.syscalls } else { self.syscalls.unsupervised() }.rulings();
         let chains = filter::combine(
             &rulings,
             self.handlers.iter().map(|handler| &handler.interests),
@@ -266,7 +304,12 @@ impl Launch {
             invalid(format!("the filter has {length} instructions, and the kernel takes 4096"))
         })?;
 
-        let sockets = means.listener.then(std::os::unix::net::UnixDatagram::pair).transpose();
+        let sockets = means
+            .listener
+            .then(|| {
+                UnixDatagram::pair().and_then(|pair| pair.0.set_nonblocking(true).map(|()| pair))
+            })
+            .transpose();
         let (ours, theirs) = sockets.map_err(LaunchError::at("make a socket pair"))?.unzip();
         let assignment = |(name, value): &(OsString, OsString)| {
             c_string(&[name.as_os_str(), value].join(OsStr::new("=")))
@@ -287,6 +330,8 @@ impl Launch {
             stdio: [stdin?, stdout?, stderr?],
             keep: self.keep,
             close_others: self.close_others,
+            randomizes_memory: self.randomizes_memory,
+            has_huge_pages: self.has_huge_pages,
             limits: self.limits.iter().map(|(limit, value)| within_own(*limit, *value)).collect(),
             ruleset: ruleset(access, Holder::Guest, host)?,
             filter,
@@ -299,11 +344,14 @@ impl Launch {
             cookie: means.cookie,
         };
         let names = self.handlers.iter().map(|handler| handler.name().to_owned()).collect();
+        let control =
+            Control::new(if means.tracker { Mode::Traced } else { Mode::Untraced }, names);
+        let _ = control.0.command.set(self.command);
         Ok(run::Prepared {
             program,
             plan,
             socket: ours.map(Into::into),
-            control: Control::new(if means.tracker { Mode::Traced } else { Mode::Untraced }, names),
+            control,
             router: Arc::new(Router::new(self.handlers, rulings, means.kill_on_violation)),
             on_stop: self.on_stop,
             fast_wakeups: host.has(Feature::FastWakeups),

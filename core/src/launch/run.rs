@@ -14,6 +14,7 @@ use std::sync::{Arc, mpsc};
 use std::thread::{Builder, JoinHandle};
 use std::time::{Duration, Instant};
 
+use super::huge_pages::HugePages;
 use super::{Gap, LaunchError, Summary};
 use crate::control::Mode;
 use crate::supervisor::{Router, Supervisor};
@@ -21,7 +22,7 @@ use crate::sys::child::{Child, Plan, Step};
 use crate::sys::listener::Listener;
 use crate::sys::{interrupt, ptrace};
 use crate::tracker::{FIRST_OPTIONS, OnStop, Tracker};
-use crate::{Control, Ending, Feature, Reason, lock};
+use crate::{Control, Ending, Event, Feature, Reason, lock};
 
 pub(super) struct Prepared {
     pub(super) program: OsString,
@@ -68,8 +69,10 @@ pub(super) fn start(
     spawn("sbx-monitor", move || match launched.recv().unwrap_or_else(|_| Err(vanished())) {
         Ok(()) => {
             control.0.monitor.run(&control, &router.handlers);
+            let summary = summarize(&control, tracker, gaps, filter_kills);
+            control.announce(&router.handlers, &Event::Finished { summary: &summary });
             drop(router);
-            on_end(summarize(&control, tracker, gaps, filter_kills));
+            on_end(summary);
         }
         Err(error) => {
             // The caller may exit as soon as it knows, so what `on_end` owns is cleaned up first.
@@ -158,6 +161,8 @@ fn track(prepared: Prepared, on_start: impl FnOnce()) -> Result<Tracked, LaunchE
     let Prepared { program, plan, socket, control, router, on_stop, fast_wakeups, .. } = prepared;
     let began = Instant::now();
     let traced = control.0.mode == Mode::Traced;
+    let huge_pages =
+        HugePages::hold(plan.has_huge_pages).map_err(LaunchError::at("turn off huge pages"))?;
     let child = Child::start(plan, traced).map_err(LaunchError::at("start a process"))?;
     control.0.first.store(child.pid, SeqCst);
     control.add_process(child.pid, None, &[]);
@@ -177,6 +182,7 @@ fn track(prepared: Prepared, on_start: impl FnOnce()) -> Result<Tracked, LaunchE
         }
         while !tracker.has_executed && tracker.step() {}
     }
+    drop(huge_pages);
     if let Some((step, cause)) = child.finish() {
         launched = Err(explain(step, cause, program));
     }
@@ -225,6 +231,7 @@ fn explain(step: Step, cause: io::Error, program: OsString) -> LaunchError {
             )]);
         }
         Step::Parent => "tie the guest to its supervisor",
+        Step::Memory => "turn off address randomization",
         Step::Folder => "enter the working folder",
         Step::Descriptors => "arrange the guest's descriptors",
         Step::Limits => "set resource limits",

@@ -1,5 +1,6 @@
 //! Serving a listener.
 
+mod foreign;
 mod monitor;
 mod reactor;
 mod router;
@@ -11,6 +12,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::mpsc::{self, Receiver};
 use std::time::Duration;
 
+pub use foreign::serve;
 pub(crate) use monitor::Monitor;
 pub(crate) use reactor::Reactor;
 pub(crate) use router::{Router, Slots};
@@ -45,7 +47,7 @@ impl Supervisor {
         let theirs = shared.clone();
         std::thread::Builder::new().name("sbx-receiver".into()).spawn(move || {
             let listener = Arc::new(listener);
-            if let Err(error) = serve(&listener, &router, &control, &theirs) {
+            if let Err(error) = receive_all(&listener, &router, &control, &theirs) {
                 control.end(Ending::new(
                     Reason::Failure,
                     format!("cannot serve the guest's calls: {error}"),
@@ -71,7 +73,7 @@ impl Supervisor {
     }
 }
 
-fn serve(
+fn receive_all(
     listener: &Arc<Listener>,
     router: &Arc<Router>,
     control: &Control,

@@ -172,7 +172,10 @@ impl Router {
                     .map_or("the syscall policy".into(), |name| format!("the `{name}` handler"));
                 call.sandbox()
                     .end(Ending::new(Reason::Syscall, format!("{who} forbids {}", call.syscall())));
-                // The kill may not have reached a process that the table lacks.
+                // The table may lack the caller. While it waits, its id is still its own.
+                if matches!(call.source(), Source::Kernel(_)) && call.verify().is_ok() {
+                    let _ = call.thread().signal(libc::SIGKILL);
+                }
                 reply(call, Verdict::Errno(Errno::EPERM));
                 Verdict::Killed
             }

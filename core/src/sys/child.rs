@@ -20,6 +20,7 @@ use crate::filter::Instruction;
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Step {
     Parent = 1,
+    Memory,
     Folder,
     Descriptors,
     Limits,
@@ -30,9 +31,9 @@ pub(crate) enum Step {
 }
 
 impl Step {
-    const ALL: [Self; 8] = {
+    const ALL: [Self; 9] = {
         use Step::*;
-        [Parent, Folder, Descriptors, Limits, Landlock, Filter, Listener, Exec]
+        [Parent, Memory, Folder, Descriptors, Limits, Landlock, Filter, Listener, Exec]
     };
 }
 
@@ -49,6 +50,8 @@ pub(crate) struct Plan {
     pub(crate) keep: Vec<RawFd>,
     pub(crate) close_others: bool,
     pub(crate) limits: Vec<(u32, u64)>,
+    pub(crate) randomizes_memory: bool,
+    pub(crate) has_huge_pages: bool,
     pub(crate) ruleset: Option<OwnedFd>,
     pub(crate) filter: Vec<Instruction>,
     pub(crate) filter_flags: libc::c_ulong,
@@ -175,6 +178,11 @@ fn run(shared: &Shared) -> Result<Infallible, (Step, i32)> {
         .map_err(at(Step::Parent))?;
     if call(Sysno::getppid, &[]) != Ok(shared.parent as usize) {
         return Err((Step::Parent, libc::ESRCH));
+    }
+    if !plan.randomizes_memory {
+        let current = call(Sysno::personality, &[u32::MAX as usize]).map_err(at(Step::Memory))?;
+        call(Sysno::personality, &[current | libc::ADDR_NO_RANDOMIZE as usize])
+            .map_err(at(Step::Memory))?;
     }
     if let Some(folder) = &plan.folder {
         call(Sysno::fchdir, &[folder.as_raw_fd() as usize]).map_err(at(Step::Folder))?;

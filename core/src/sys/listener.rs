@@ -7,7 +7,7 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg};
 
 use super::{check, retry};
-use crate::arch::RawCall;
+use crate::arch::{AUDIT_ARCH, RawCall};
 
 const SYNC_WAKE_UP: libc::c_ulong = 1;
 
@@ -18,23 +18,44 @@ pub(crate) struct Notification {
     pub(crate) call: RawCall,
 }
 
+/// Reads from a Unix socket into `buffer`, and returns the length and the descriptors that came with it.
+pub fn receive_descriptors(
+    socket: BorrowedFd<'_>,
+    buffer: &mut [u8],
+) -> io::Result<(usize, Vec<OwnedFd>)> {
+    let (mut data, mut space) = ([IoSliceMut::new(buffer)], nix::cmsg_space!([RawFd; 253]));
+    let message =
+        recvmsg::<()>(socket.as_raw_fd(), &mut data, Some(&mut space), MsgFlags::MSG_CMSG_CLOEXEC)?;
+    let rights =
+        |message| if let ControlMessageOwned::ScmRights(fds) = message { fds } else { Vec::new() };
+    // With room for the kernel's maximum, only a full descriptor table cuts the list short.
+    let fds =
+        message.cmsgs().map_err(|_| io::Error::from_raw_os_error(libc::EMFILE))?.flat_map(rights);
+    // SAFETY: the kernel has just installed these descriptors, and nothing else knows them.
+    Ok((message.bytes, fds.map(|fd| unsafe { OwnedFd::from_raw_fd(fd) }).collect()))
+}
+
 #[derive(Debug)]
-pub(crate) struct Listener(OwnedFd);
+pub(crate) struct Listener {
+    fd: OwnedFd,
+    /// Whether a signal can withdraw a call that has been received, as it may from someone else's filter.
+    is_foreign: bool,
+}
 
 impl Listener {
-    /// Takes the listener that is already queued on `socket`.
+    /// Takes the listener that is already queued on `socket`, which must not block.
     pub(crate) fn receive_from(socket: BorrowedFd<'_>) -> io::Result<Self> {
-        let (mut byte, mut space) = ([0], nix::cmsg_space!(RawFd));
-        let mut data = [IoSliceMut::new(&mut byte)];
-        let flags = MsgFlags::MSG_CMSG_CLOEXEC | MsgFlags::MSG_DONTWAIT;
-        let message = recvmsg::<()>(socket.as_raw_fd(), &mut data, Some(&mut space), flags)?;
-        match message.cmsgs().ok().and_then(|mut all| all.next()) {
-            Some(ControlMessageOwned::ScmRights(fds)) if fds.len() == 1 => {
-                // SAFETY: the kernel has just installed this descriptor, and nothing else knows it.
-                Ok(Self(unsafe { OwnedFd::from_raw_fd(fds[0]) }))
-            }
-            _ => Err(io::Error::from_raw_os_error(libc::EMFILE)),
+        let fd =
+            receive_descriptors(socket, &mut [0])?.1.pop().ok_or(io::ErrorKind::InvalidData)?;
+        Ok(Self { fd, is_foreign: false })
+    }
+
+    pub(crate) fn foreign(fd: OwnedFd) -> io::Result<Self> {
+        let name = std::fs::read_link(format!("/proc/thread-self/fd/{}", fd.as_raw_fd()))?;
+        if name.as_os_str() != "anon_inode:seccomp notify" {
+            return Err(io::Error::other("the descriptor is no seccomp listener"));
         }
+        Ok(Self { fd, is_foreign: true })
     }
 
     /// Puts the calling thread under a filter that allows everything, to see if a listener comes.
@@ -53,7 +74,7 @@ impl Listener {
             libc::syscall(libc::SYS_seccomp, libc::SECCOMP_SET_MODE_FILTER, flags, &program)
         })?;
         // SAFETY: with NEW_LISTENER the result is a new descriptor.
-        Ok(Self(unsafe { OwnedFd::from_raw_fd(fd as RawFd) }))
+        Ok(Self { fd: unsafe { OwnedFd::from_raw_fd(fd as RawFd) }, is_foreign: false })
     }
 
     /// Whether the kernel knows these filter flags. It checks them before it reads the program.
@@ -71,13 +92,13 @@ impl Listener {
     pub(crate) fn wake_synchronously(&self) -> bool {
         // SAFETY: this request takes its flags by value.
         unsafe {
-            libc::ioctl(self.0.as_raw_fd(), libc::SECCOMP_IOCTL_NOTIF_SET_FLAGS, SYNC_WAKE_UP) == 0
+            libc::ioctl(self.fd.as_raw_fd(), libc::SECCOMP_IOCTL_NOTIF_SET_FLAGS, SYNC_WAKE_UP) == 0
         }
     }
 
     fn request<T>(&self, request: libc::Ioctl, argument: &mut T) -> io::Result<i64> {
         // SAFETY: each caller in this file pairs the request with the struct that it is defined on.
-        check(unsafe { libc::ioctl(self.0.as_raw_fd(), request, std::ptr::from_mut(argument)) })
+        check(unsafe { libc::ioctl(self.fd.as_raw_fd(), request, std::ptr::from_mut(argument)) })
     }
 
     /// Blocks until a call arrives. `ENOENT` means that one was withdrawn, or that no guest is left.
@@ -85,8 +106,9 @@ impl Listener {
         let data = libc::seccomp_data { nr: 0, arch: 0, instruction_pointer: 0, args: [0; 6] };
         let mut raw = libc::seccomp_notif { id: 0, pid: 0, flags: 0, data };
         self.request(libc::SECCOMP_IOCTL_NOTIF_RECV, &mut raw)?;
+        // Someone else's filter may send calls of another ABI, whose numbers mean something else.
         let call = RawCall {
-            number: raw.data.nr as u32,
+            number: if raw.data.arch == AUDIT_ARCH { raw.data.nr as u32 } else { u32::MAX },
             args: raw.data.args,
             instruction: raw.data.instruction_pointer,
         };
@@ -95,9 +117,15 @@ impl Listener {
 
     /// Whether every process under the filter has ended.
     pub(crate) fn is_deserted(&self) -> bool {
-        let mut fds = [PollFd::new(self.0.as_fd(), PollFlags::POLLIN)];
+        let mut fds = [PollFd::new(self.fd.as_fd(), PollFlags::POLLIN)];
         poll(&mut fds, PollTimeout::ZERO).is_ok()
             && fds[0].revents().is_some_and(|r| r.contains(PollFlags::POLLHUP))
+    }
+
+    pub(crate) fn wait_until_deserted(&self) {
+        while poll(&mut [PollFd::new(self.fd.as_fd(), PollFlags::empty())], PollTimeout::NONE)
+            == Err(nix::Error::EINTR)
+        {}
     }
 
     pub(crate) fn is_waiting(&self, mut id: u64) -> bool {
@@ -116,7 +144,8 @@ impl Listener {
     /// Installs `fd` in the guest, and ends the call with its number there.
     ///
     /// `SECCOMP_ADDFD_FLAG_SEND` would make that one step, but it wakes the guest on another CPU, which
-    /// takes three times as long. Two steps are as safe, because only a kill ends a received call.
+    /// takes three times as long. Two steps are as safe, because only a kill ends a received call
+    /// under our own filter.
     pub(crate) fn reply_with_descriptor(
         &self,
         id: u64,
@@ -125,12 +154,12 @@ impl Listener {
     ) -> io::Result<i64> {
         let mut request = libc::seccomp_notif_addfd {
             id,
-            flags: 0,
+            flags: if self.is_foreign { libc::SECCOMP_ADDFD_FLAG_SEND as u32 } else { 0 },
             srcfd: fd.as_raw_fd() as u32,
             newfd: 0,
             newfd_flags: if close_on_exec { libc::O_CLOEXEC as u32 } else { 0 },
         };
         let number = retry(|| self.request(libc::SECCOMP_IOCTL_NOTIF_ADDFD, &mut request))?;
-        self.reply(id, Some(number)).map(|()| number)
+        if self.is_foreign { Ok(number) } else { self.reply(id, Some(number)).map(|()| number) }
     }
 }

@@ -1,8 +1,10 @@
 //! Signalling, measuring and reaching into other processes.
 
-use std::io;
+use std::io::{self, IoSliceMut};
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 use std::time::Duration;
+
+use nix::sys::uio::{RemoteIoVec, process_vm_readv};
 
 use super::{check, retry};
 
@@ -32,6 +34,19 @@ pub(crate) fn limits(pid: u32, resource: u32, new: Option<[u64; 2]>) -> io::Resu
     Ok(old)
 }
 
+/// Up to `length` bytes of the task's memory.
+pub(crate) fn peek(tid: u32, address: u64, length: usize) -> Vec<u8> {
+    let mut bytes = vec![0; length];
+    let remote = [RemoteIoVec { base: address as usize, len: length }];
+    let read = process_vm_readv(
+        nix::unistd::Pid::from_raw(tid as i32),
+        &mut [IoSliceMut::new(&mut bytes)],
+        &remote,
+    );
+    bytes.truncate(read.unwrap_or(0));
+    bytes
+}
+
 pub(crate) fn random_u64() -> io::Result<u64> {
     let mut bytes = [0; 8];
     // SAFETY: the buffer is as long as stated, and so short a request is never cut short.
@@ -50,6 +65,14 @@ pub(crate) fn pidfd(id: u32, thread: bool) -> io::Result<OwnedFd> {
     owned(unsafe {
         libc::syscall(libc::SYS_pidfd_open, id, if thread { libc::PIDFD_THREAD } else { 0 })
     })
+}
+
+pub(crate) fn kill_by_pidfd(pidfd: BorrowedFd<'_>) -> io::Result<()> {
+    // SAFETY: with no siginfo, the call takes integers only.
+    check(unsafe {
+        libc::syscall(libc::SYS_pidfd_send_signal, pidfd.as_raw_fd(), libc::SIGKILL, 0usize, 0)
+    })
+    .map(drop)
 }
 
 /// A duplicate of another task's descriptor.

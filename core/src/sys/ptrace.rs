@@ -23,6 +23,8 @@ pub(crate) enum Status {
 pub(crate) enum Resume {
     /// Run, delivering this signal, or none for 0.
     Run(i32),
+    /// Run until the current system call returns.
+    FinishCall,
     /// Stay stopped as job control demands, but wake on `SIGCONT`.
     Listen,
 }
@@ -49,12 +51,21 @@ pub(crate) fn interrupt(tid: u32) {
 pub(crate) fn resume(tid: u32, how: Resume) {
     let _ = match how {
         Resume::Run(signal) => request(libc::PTRACE_CONT, tid, 0, signal as usize),
+        Resume::FinishCall => request(libc::PTRACE_SYSCALL, tid, 0, 0),
         Resume::Listen => request(libc::PTRACE_LISTEN, tid, 0, 0),
     };
 }
 
 pub(crate) fn set_result(tid: u32, result: i64) {
-    let _ = request(libc::PTRACE_POKEUSER, tid, Registers::RESULT_OFFSET, result as usize);
+    set_register(tid, Registers::RESULT_OFFSET, result as u64);
+}
+
+pub(crate) fn set_register(tid: u32, offset: usize, value: u64) {
+    let _ = request(libc::PTRACE_POKEUSER, tid, offset, value as usize);
+}
+
+pub(crate) fn poke(tid: u32, address: u64, word: u64) -> io::Result<()> {
+    request(libc::PTRACE_POKEDATA, tid, address as usize, word as usize)
 }
 
 /// The new task's id at a fork, or the thread's former id at an exec.

@@ -1,9 +1,11 @@
 //! The tracker: the thread that traces every task of a sandbox, and keeps the process table.
 //!
-//! It stops a task only at fork, exec and signal delivery. If it dies, `PTRACE_O_EXITKILL` takes every
+//! It stops a task only at fork, exec, signal delivery and calls with an argument to substitute.
+//! If it dies, `PTRACE_O_EXITKILL` takes every
 //! task with it.
 
 mod repair;
+mod stopped;
 
 use std::collections::{HashMap, HashSet};
 use std::io::ErrorKind::Interrupted;
@@ -16,7 +18,10 @@ use libc::{
 };
 pub(crate) use repair::ERESTARTSYS;
 use repair::Repairs;
+pub(crate) use stopped::MARK;
+pub use stopped::{Entry, Stopped};
 
+use crate::arch::Registers;
 use crate::control::Mode;
 use crate::supervisor::Router;
 use crate::sys::process;
@@ -27,11 +32,16 @@ const OPTIONS: i32 = libc::PTRACE_O_EXITKILL
     | libc::PTRACE_O_TRACEFORK
     | libc::PTRACE_O_TRACEVFORK
     | libc::PTRACE_O_TRACECLONE
-    | libc::PTRACE_O_TRACEEXEC;
+    | libc::PTRACE_O_TRACEEXEC
+    | libc::PTRACE_O_TRACESECCOMP
+    | libc::PTRACE_O_TRACESYSGOOD;
 
 /// The first process starts out in the supervisor's memory, which its `ru_maxrss` remembers. So its
 /// own peak is read at an exit stop.
 pub(crate) const FIRST_OPTIONS: i32 = OPTIONS | libc::PTRACE_O_TRACEEXIT;
+
+/// The "signal" of a stop at the end of a system call.
+const CALL_RETURNED: i32 = libc::SIGTRAP | 0x80;
 
 /// How long a new task waits for its maker's report. That never comes if the maker was killed.
 const CLAIM_PATIENCE: Duration = Duration::from_millis(250);
@@ -49,6 +59,8 @@ pub(crate) struct Tracker {
     unclaimed: HashMap<u32, (Instant, Resume)>,
     /// Tasks kept in their stops by a pause.
     held: HashMap<u32, Resume>,
+    /// Tasks in a call with a substituted argument: its index and its own value.
+    substituted: HashMap<u32, (u8, u64)>,
     /// Whether the first process has left the launch code, by exec.
     pub(crate) has_executed: bool,
     pub(crate) first_status: Option<i32>,
@@ -67,6 +79,7 @@ impl Tracker {
             expected: HashSet::new(),
             unclaimed: HashMap::new(),
             held: HashMap::new(),
+            substituted: HashMap::new(),
             has_executed: false,
             first_status: None,
             largest_process: 0,
@@ -118,6 +131,7 @@ impl Tracker {
         let is_process = lock(&self.control.0.table).processes.contains_key(&tid);
         self.expected.remove(&tid);
         self.held.remove(&tid);
+        self.substituted.remove(&tid);
         self.repairs.forget(tid);
         self.claim(tid);
         // Its parent learns of the end only after the reaping, so it never finds the table behind.
@@ -141,7 +155,7 @@ impl Tracker {
             return self.on_stop.iter().for_each(|notify| notify(signal));
         }
         let job_stop = event == libc::PTRACE_EVENT_STOP && signal != libc::SIGTRAP;
-        let how = if job_stop {
+        let mut how = if job_stop {
             Resume::Listen
         } else {
             Resume::Run(if event == 0 { signal } else { 0 })
@@ -152,6 +166,13 @@ impl Tracker {
         match event {
             PTRACE_EVENT_FORK | PTRACE_EVENT_VFORK | PTRACE_EVENT_CLONE => self.spawned(&thread),
             PTRACE_EVENT_EXEC => self.executed(&thread),
+            libc::PTRACE_EVENT_SECCOMP => how = self.entering(&thread),
+            0 if signal == CALL_RETURNED => {
+                if let Some((index, value)) = self.substituted.remove(&tid) {
+                    ptrace::set_register(tid, Registers::argument_offset(index), value);
+                }
+                how = Resume::Run(0);
+            }
             PTRACE_EVENT_EXIT => {
                 self.largest_process = self
                     .largest_process
@@ -256,6 +277,30 @@ impl Tracker {
         }
     }
 
+    fn entering(&mut self, thread: &Thread) -> Resume {
+        let (tid, registers) = (thread.id(), ptrace::registers(thread.id()));
+        let Some((call, registers)) =
+            registers.and_then(|registers| Some((registers.call()?, registers)))
+        else {
+            return Resume::Run(0);
+        };
+        let wanted = self
+            .router
+            .handlers
+            .iter()
+            .find_map(|handler| Some((handler, handler.interests.substitution(&call)?)));
+        let Some((handler, index)) = wanted else {
+            // A filter of the guest's own has asked for a tracer. With none, the call gets ENOSYS.
+            ptrace::set_register(tid, Registers::NUMBER_OFFSET, u64::MAX);
+            return Resume::Run(0);
+        };
+        let entry = Entry::new(thread, call, &registers);
+        handler.event(&self.control, &Event::Entering { entry: &entry });
+        ptrace::set_register(tid, Registers::argument_offset(index), entry.pointer());
+        self.substituted.insert(tid, (index, call.args[usize::from(index)]));
+        Resume::FinishCall
+    }
+
     fn executed(&mut self, thread: &Thread) {
         // A second thread that calls exec takes over the first one's id, and its own vanishes unreported.
         if let Some(former) = ptrace::event_id(thread.id()).filter(|former| *former != thread.id())
@@ -269,7 +314,11 @@ impl Tracker {
         self.has_executed = true;
         self.control.announce(
             &self.router.handlers,
-            &Event::Executed { process: thread.process(), sandbox: &self.control },
+            &Event::Executed {
+                process: thread.process(),
+                sandbox: &self.control,
+                stopped: &Stopped::new(thread),
+            },
         );
     }
 }

@@ -6,17 +6,15 @@
 
 use std::collections::HashMap;
 use std::ffi::OsStr;
-use std::io::IoSliceMut;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use nix::sys::uio::{RemoteIoVec, process_vm_readv};
-
 use crate::arch::RawCall;
 use crate::args::Plain;
 use crate::supervisor::Router;
+use crate::sys::process::peek;
 use crate::sys::ptrace;
 use crate::{Syscall as S, Thread, procfs};
 
@@ -113,19 +111,6 @@ fn is_caught(tid: u32, signal: i32) -> bool {
     procfs::field(&status, "SigCgt")
         .and_then(|mask| u64::from_str_radix(mask, 16).ok())
         .is_some_and(|mask| mask >> (signal - 1) & 1 != 0)
-}
-
-/// Up to `length` bytes of the task's memory.
-fn peek(tid: u32, address: u64, length: usize) -> Vec<u8> {
-    let mut bytes = vec![0; length];
-    let remote = [RemoteIoVec { base: address as usize, len: length }];
-    let read = process_vm_readv(
-        nix::unistd::Pid::from_raw(tid as i32),
-        &mut [IoSliceMut::new(&mut bytes)],
-        &remote,
-    );
-    bytes.truncate(read.unwrap_or(0));
-    bytes
 }
 
 /// Whether `call` could have been interrupted in an unconfined program. The guest can mislead this,

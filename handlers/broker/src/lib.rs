@@ -28,22 +28,29 @@
 //! ```
 
 mod attributes;
+mod describe;
 mod open;
 mod pinned;
 mod request;
+mod signatures;
 pub mod socket;
 mod sys;
+mod system_info;
 mod target;
 mod terminal;
 mod umask;
+mod vdso;
 mod walk;
 
 pub use attributes::attribute_interests;
+pub use describe::{describe, json_line};
 pub use request::{Operation, Request};
 pub use sys::read_folder;
+pub use system_info::SystemInfo;
 pub use target::{Last, Target};
 pub use terminal::open_peer;
 pub use umask::with_umask;
+pub use vdso::{Symbol, Vdso};
 
 use sbx_core::Errno;
 

@@ -266,6 +266,11 @@ impl Request {
     /// Makes the call now. This is for an [`Emulation`] that does more than [`proceed`](Self::proceed)'s:
     /// from a handler, it would act before the other handlers have had their say.
     pub async fn perform(&self, call: &Call) -> Result<Answer> {
+        if !call.sandbox().confines_handlers() {
+            return Err(Error::failure(
+                "the broker needs Landlock behind it, and this guest was launched by someone else",
+            ));
+        }
         let (target, destination) =
             (&self.target, || self.destination.as_ref().ok_or(Errno::ENOENT)?.named());
         let mode = |mode: u32, mask: u32| Mode::from_bits_retain(mode & !mask);

@@ -185,3 +185,19 @@ pub(crate) fn receive(
     control.truncate(header[5]);
     Ok(Incoming { name, data, control, flags: header[6] as i32, length })
 }
+
+/// Makes each blocking read of a stream socket wait for all the bytes that it asks for.
+pub fn wait_for_full_reads(socket: BorrowedFd<'_>) -> Result<(), Errno> {
+    let most = i32::MAX;
+    // SAFETY: the value is as long as stated.
+    check(unsafe {
+        libc::setsockopt(
+            socket.as_raw_fd(),
+            libc::SOL_SOCKET,
+            libc::SO_RCVLOWAT,
+            (&raw const most).cast(),
+            4,
+        )
+    })
+    .map(drop)
+}

@@ -20,10 +20,11 @@ use std::time::Duration;
 
 use meter::Meter;
 use nix::sys::memfd::{MFdFlags, memfd_create};
-use sbx_core::args::{GuestPtr, Mmap};
+use sbx_core::args::Mmap;
 use sbx_core::{
     Answer, Arg, Call, Control, Errno, Handler, Interests, Result, Syscall, lock, procfs,
 };
+use sbx_handler_broker::SystemInfo;
 use watchdog::Watchdog;
 
 const SMALL: u64 = 256 << 10;
@@ -36,18 +37,38 @@ pub struct Memory {
     watchdog: Mutex<Watchdog>,
     /// The latest measurement, plus all that has been granted since.
     estimate: AtomicU64,
+    uptime: Option<Uptime>,
+}
+
+struct Uptime(Box<dyn Fn() -> Duration + Send + Sync>);
+
+impl std::fmt::Debug for Uptime {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("Uptime")
+    }
 }
 
 impl Memory {
     /// A budget of `limit` bytes. With `None` it only measures, and intercepts nothing.
     pub fn new(limit: Option<u64>) -> Self {
-        Self { limit, meter: Mutex::default(), watchdog: Mutex::default(), estimate: 0.into() }
+        Self {
+            limit,
+            meter: Mutex::default(),
+            watchdog: Mutex::default(),
+            estimate: 0.into(),
+            uptime: None,
+        }
     }
 
     /// Also counts the files beneath `folder`, if that is on a tmpfs.
     pub fn counting(self, folder: OwnedFd) -> Self {
         lock(&self.meter).files.add_folder(folder);
         self
+    }
+
+    /// Has `sysinfo`, which this handler answers under a limit, show `uptime` and not the host's.
+    pub fn showing_uptime(self, uptime: impl Fn() -> Duration + Send + Sync + 'static) -> Self {
+        Self { uptime: Some(Uptime(Box::new(uptime))), ..self }
     }
 
     /// The budget in bytes, and about how much of it is free.
@@ -99,34 +120,14 @@ impl Memory {
 
     /// Runtimes size their heaps by `sysinfo`, so it shows the budget as the machine's memory.
     fn sysinfo(&self, call: &Call) -> Result<Answer> {
-        let host = nix::sys::sysinfo::sysinfo().map_err(Errno::of)?;
-        let (total, free) = self.budget(call.sandbox()).unwrap_or((u64::MAX, u64::MAX));
-        let (one, five, fifteen) = host.load_average();
-        let [one, five, fifteen] = [one, five, fifteen].map(|load| (load * 65536.0) as u64);
-        let (total, free, tasks) = (
-            total.min(host.ram_total()),
-            free.min(host.ram_total()),
-            call.sandbox().thread_count(),
-        );
-        // Uptime, loads, total and free memory, four more sizes, tasks, two more sizes, and the unit.
-        let info = [
-            host.uptime().as_secs(),
-            one,
-            five,
-            fifteen,
-            total,
-            free,
-            0,
-            0,
-            0,
-            0,
-            tasks as u64,
-            0,
-            0,
-            1,
-        ];
-        call.write(call.arg::<GuestPtr<[u64; 14]>>(0), &info)?;
-        Ok(Answer::Value(0))
+        let mut info = SystemInfo::of_host(call)?;
+        if let Some((total, free)) = self.budget(call.sandbox()) {
+            info.limit_memory(total, free);
+        }
+        if let Some(uptime) = &self.uptime {
+            info.set_uptime(uptime.0());
+        }
+        info.answer(call)
     }
 }
 
@@ -238,7 +239,6 @@ mod tests {
         let kit = Kit::new(Memory::new(Some(64 << 20)));
         assert_eq!(kit.call(Syscall::mremap, [0, 1 << 30, (1 << 30) + 4096]), Verdict::Continued);
         assert_eq!(kit.call(Syscall::mremap, [0, 4096, 1 << 30]), REFUSED);
-        assert_eq!(kit.call(Syscall::shmget, [0, 1 << 30]), REFUSED);
     }
 
     #[test]

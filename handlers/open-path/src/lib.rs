@@ -90,6 +90,16 @@ impl OpenPath {
         self
     }
 
+    /// Has the file `part` of `/proc` show what `text` makes, where the view covers it.
+    pub fn proc_file(
+        mut self,
+        part: impl Into<PathBuf>,
+        text: impl Fn(&Call) -> Result<String> + Send + Sync + 'static,
+    ) -> Self {
+        self.view.files.push((part.into(), Box::new(text)));
+        self
+    }
+
     /// Keeps POSIX shared memory and semaphores in `folder`, but for the files in `shared`.
     pub fn shared_memory(self, folder: impl Into<PathBuf>, shared: Vec<PathBuf>) -> Self {
         Self { shared_memory: Some(SharedMemory { folder: folder.into(), shared }), ..self }

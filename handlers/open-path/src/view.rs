@@ -35,12 +35,15 @@ const HIDDEN: &[&str] = &[
 /// What `net` may show: the interfaces and routes, which netlink gives anyway, and no one's connections.
 const NET: &[&str] = &["dev", "if_inet6", "ipv6_route", "protocols", "route"];
 
+type Text = dyn Fn(&Call) -> Result<String> + Send + Sync;
 type Budget = dyn Fn(&Call) -> Option<(u64, u64)> + Send + Sync;
 
 #[derive(Default)]
 pub(crate) struct View {
     /// Relative to /proc, each with whether it is writable.
     grants: Vec<(PathBuf, bool)>,
+    /// Files whose text is made up, relative to /proc.
+    pub(crate) files: Vec<(PathBuf, Box<Text>)>,
     pub(crate) budget: Option<Box<Budget>>,
 }
 
@@ -114,7 +117,12 @@ impl View {
             (_, ["meminfo"]) => {
                 self.budget.as_ref().and_then(|budget| budget(call)).map(meminfo).transpose()?
             }
-            _ => None,
+            _ => self
+                .files
+                .iter()
+                .find(|(own, _)| own == part)
+                .map(|(_, text)| text(call))
+                .transpose()?,
         };
         let Some(text) = made_up else {
             request.permit();

@@ -22,6 +22,8 @@ pub use receive::receive;
 use sbx_core::{Arg, Call, Errno, Interests, Result, Syscall};
 pub use send::Message;
 
+pub use crate::sys::wait_for_full_reads;
+
 use crate::umask::has_own_context;
 use crate::walk::guest_file;
 use crate::{ForGuest, Target, sys, with_umask};

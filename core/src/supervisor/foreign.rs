@@ -1,0 +1,80 @@
+//! Serving a listener that someone else made.
+
+use std::io;
+use std::os::fd::OwnedFd;
+use std::process::ExitStatus;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Instant;
+
+use super::{Router, Shared, receive_all};
+use crate::arch::SYSCALL_LIMIT;
+use crate::control::Mode;
+use crate::filter::{Chain, Ruling};
+use crate::sys::listener::Listener;
+use crate::sys::{interrupt, process};
+use crate::{AnyHandler, Control, Event, Feature, Summary, lock};
+
+/// Routes the calls on `listener`, which an OCI runtime has made, say, until no process is left under its
+/// filter. A call that no handler answers goes to the kernel. To kill is to kill the caller and `first_pid`.
+///
+/// There is no tracker, so handlers that need one are refused, and a signal can fail an intercepted call
+/// with `EINTR`. There is no Landlock either: handlers have the rights of the calling thread. Of the
+/// summary, only the ending, the wall time and the denials are known.
+pub fn serve(listener: OwnedFd, first_pid: u32, handlers: Vec<AnyHandler>) -> io::Result<Summary> {
+    if let Some(handler) =
+        handlers.iter().find(|handler| handler.interests().has_need(Feature::Ptrace))
+    {
+        return Err(io::Error::other(format!(
+            "the `{}` handler needs the tracker",
+            handler.name()
+        )));
+    }
+    let (began, listener) = (Instant::now(), Arc::new(Listener::foreign(listener)?));
+    let fast_wakeups = listener.wake_synchronously();
+    let control =
+        Control::new(Mode::Foreign, handlers.iter().map(|handler| handler.name().into()).collect());
+    control.0.first.store(first_pid, SeqCst);
+    *lock(&control.0.foreign_first) = process::pidfd(first_pid, false).ok();
+    let router = Arc::new(Router::new(
+        handlers,
+        vec![Chain::always(Ruling::Allow); SYSCALL_LIMIT as usize],
+        false,
+    ));
+    let receiving = Shared::default();
+    std::thread::scope(|scope| {
+        let receiver =
+            std::thread::Builder::new().name("sbx-receiver".into()).spawn_scoped(scope, || {
+                interrupt::shield_this_thread();
+                let received = receive_all(&listener, &router, &control, &receiving);
+                control.0.monitor.finish();
+                received
+            })?;
+        // Before Linux 6.11, the end of the last guest does not wake the receiver.
+        let waker = std::thread::Builder::new().spawn_scoped(scope, || {
+            listener.wait_until_deserted();
+            receiving.stopping.store(true, SeqCst);
+            receiving.sleeper.interrupt_while(|| true);
+        });
+        control.0.monitor.run(&control, &router.handlers);
+        let received =
+            receiver.join().unwrap_or_else(|_| Err(io::Error::other("the receiver panicked")));
+        received.inspect_err(|_| control.kill_all()).and(waker.map(drop))
+    })?;
+    let denials = lock(&control.0.denials);
+    let summary = Summary {
+        status: ExitStatus::default(),
+        ending: lock(&control.0.ending).clone(),
+        wall_time: began.elapsed(),
+        cpu_time: Default::default(),
+        peak_memory: 0,
+        largest_process: 0,
+        denials: denials.list(),
+        denials_omitted: denials.omitted,
+        gaps: Vec::new(),
+        fast_wakeups,
+    };
+    drop(denials);
+    control.announce(&router.handlers, &Event::Finished { summary: &summary });
+    Ok(summary)
+}
