@@ -9,12 +9,21 @@ use std::ops::RangeInclusive;
 use std::os::fd::{AsFd, AsRawFd};
 use std::sync::Arc;
 
-use nix::sys::socket::{Shutdown, getsockopt, shutdown, sockopt};
+use nix::sys::socket::{Shutdown, getsockopt, setsockopt, shutdown, sockopt};
 pub use ports::{PortMapping, Ports};
 pub use publish::Publisher;
-use sbx_core::{Answer, Call, Errno, Error, Feature, Handler, Interests, Result, Syscall as S};
+use sbx_core::{
+    Answer, Arg, Call, Errno, Error, Feature, Handler, Interests, Result, Syscall as S,
+};
 use sbx_handler_broker::socket::{Address, FileCheck, Kind, PortSpace, Socket, Solitude};
 use sbx_handler_broker::{Last, Target};
+
+/// The options that say whom a socket shares its port with, by level and name.
+const SHARING: [(i32, i32); 3] = [
+    (libc::SOL_SOCKET, libc::SO_REUSEADDR),
+    (libc::SOL_SOCKET, libc::SO_REUSEPORT),
+    (libc::IPPROTO_IPV6, libc::IPV6_V6ONLY),
+];
 
 /// The handler. Where it allows any TCP port, the handlers must be free of Landlock's port rules.
 #[derive(Default)]
@@ -110,6 +119,23 @@ impl Bind {
         Ok(Answer::Value(0))
     }
 
+    /// Left to the kernel, this could land in the middle of a bind, and join the socket to a stranger's port.
+    fn set_sharing(&self, call: &Call) -> Result<Answer> {
+        let Some(ports) = &self.ports else { return Ok(Answer::Pass) };
+        let socket = Socket::of(call)?;
+        if call.arg::<i32>(4) < 4 {
+            return Err(Errno::EINVAL.into());
+        }
+        let on = call.read::<i32>(call.arg(3))? != 0;
+        let set = || match call.arg(2) {
+            libc::SO_REUSEADDR => setsockopt(&socket, sockopt::ReuseAddr, &on),
+            libc::SO_REUSEPORT => setsockopt(&socket, sockopt::ReusePort, &on),
+            _ => setsockopt(&socket, sockopt::Ipv6V6Only, &on),
+        };
+        ports.between_binds(set).map_err(Errno::of)?;
+        Ok(Answer::Value(0))
+    }
+
     fn show_name(&self, call: &Call) -> Result<Answer> {
         let Some(ports) = self
             .ports
@@ -136,8 +162,15 @@ impl Handler for Bind {
     fn interests(&self) -> Interests {
         let interests =
             Solitude::interests(Interests::new().allowed_only()).calls([S::bind, S::listen]);
+        let option = |interests: Interests, (level, name): (i32, i32)| {
+            interests.when(S::setsockopt, [Arg::int(1).is(level), Arg::int(2).is(name)])
+        };
         match self.ports {
-            Some(_) => interests.call(S::getsockname).needs(Feature::DescriptorCopies),
+            Some(_) => SHARING
+                .into_iter()
+                .fold(interests, option)
+                .call(S::getsockname)
+                .needs(Feature::DescriptorCopies),
             None if self.granted.is_empty() => interests,
             None => interests.needs(Feature::DescriptorCopies),
         }
@@ -148,6 +181,7 @@ impl Handler for Bind {
             _ if self.solitude.observe(call) => Ok(Answer::Pass),
             S::bind => self.bind(call),
             S::listen => self.listen(call),
+            S::setsockopt => self.set_sharing(call),
             _ => self.show_name(call),
         }
     }

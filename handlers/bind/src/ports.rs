@@ -11,8 +11,10 @@ use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::UnixDatagram;
 use std::sync::Mutex;
 
+use nix::ifaddrs::{InterfaceAddress, getifaddrs};
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
 use nix::sys::socket::{getsockopt, setsockopt, sockopt};
+use nix::sys::stat::fstat;
 use sbx_core::{Errno, lock};
 use sbx_handler_broker::socket::{Address, Kind, PortSpace, Socket};
 use serde::Serialize;
@@ -42,6 +44,8 @@ struct Binding {
     ip: IpAddr,
     /// Whether a wildcard IPv6 socket takes IPv4 as well.
     is_dual: bool,
+    /// Anyone can bind a multicast address, and with `IP_FREEBIND` another machine's.
+    is_local: bool,
     port: u16,
     real: u16,
 }
@@ -53,6 +57,7 @@ impl Binding {
             kind: socket.kind(),
             ip: address.ip(),
             is_dual,
+            is_local: is_local(address.ip()),
             port: address.port(),
             real: address.port(),
         }
@@ -62,6 +67,33 @@ impl Binding {
         self.ip == ip
             || self.ip.is_unspecified() && (self.is_dual || self.ip.is_ipv4() == ip.is_ipv4())
     }
+
+    /// Whether it covers every address that `other` does.
+    fn contains(&self, other: &Self) -> bool {
+        self.covers(other.ip) && (self.is_dual || !(other.is_dual && other.ip.is_unspecified()))
+    }
+}
+
+/// Whether what is sent to `ip` stays on this machine.
+fn is_local(ip: IpAddr) -> bool {
+    let has_it = |interface: InterfaceAddress| {
+        interface.address.is_some_and(|own| {
+            own.as_sockaddr_in().is_some_and(|own| own.ip() == ip)
+                || own.as_sockaddr_in6().is_some_and(|own| own.ip() == ip)
+        })
+    };
+    ip.is_loopback() || ip.is_unspecified() || getifaddrs().is_ok_and(|mut all| all.any(has_it))
+}
+
+/// Whether a socket other than `socket` has the UDP `port`. With `SO_REUSEADDR` the kernel picks such ports too.
+fn is_shared(socket: &Socket, port: u16) -> bool {
+    let table = |name| std::fs::read_to_string(format!("/proc/thread-self/net/{name}"));
+    let (Ok(own), Ok(v4)) = (fstat(socket), table("udp")) else { return true };
+    let (port, inode) = (format!(":{port:04X}"), own.st_ino.to_string());
+    (v4 + &table("udp6").unwrap_or_default()).lines().any(|line| {
+        let mut fields = line.split_whitespace();
+        fields.nth(1).is_some_and(|local| local.ends_with(&port)) && fields.nth(7) != Some(&inode)
+    })
 }
 
 /// The ports of one sandbox.
@@ -157,9 +189,17 @@ impl Ports {
     pub(crate) fn bind(&self, socket: &Socket, address: &Address) -> Result<(), Errno> {
         let mut state = lock(&self.state);
         let mut binding = Binding::new(socket, address.inet()?);
-        let bind = |real: u16| socket.bind(&address.with_inet(SocketAddr::new(binding.ip, real))?);
+        let bind = |real: u16| {
+            socket.bind(&address.with_inet(SocketAddr::new(binding.ip, real))?)?;
+            Ok(socket.name()?.inet()?.port())
+        };
         let siblings = self.living(&mut state, binding.kind, binding.port);
-        match siblings.iter().find(|own| own.covers(binding.ip) || binding.covers(own.ip)) {
+        // A wider binding that may share its port could share it with a stranger at another address.
+        let may_share = getsockopt(socket, sockopt::ReusePort) == Ok(true)
+            || binding.kind == Kind::Udp && getsockopt(socket, sockopt::ReuseAddr) == Ok(true);
+        let overlaps = |own: &&Binding| !may_share && binding.covers(own.ip);
+        let wider = siblings.iter().find(|own| own.contains(&binding));
+        binding.real = match wider.or_else(|| siblings.iter().find(overlaps)) {
             // Within the sandbox, the kernel's own rules say whether the two may share.
             Some(own) => bind(own.real)?,
             None => {
@@ -174,11 +214,16 @@ impl Ports {
                     bound => bound?,
                 }
             }
-        }
-        binding.real = socket.name()?.inet()?.port();
+        };
         binding.port = if binding.port == 0 { binding.real } else { binding.port };
         // With IP_BIND_ADDRESS_NO_PORT there is no port yet.
         if binding.real == 0 { Ok(()) } else { self.record(&mut state, socket, binding) }
+    }
+
+    /// Runs `change`, which sets an option that [`bind`](Self::bind) relies on, while no bind is under way.
+    pub(crate) fn between_binds<T>(&self, change: impl FnOnce() -> T) -> T {
+        let _state = lock(&self.state);
+        change()
     }
 
     /// Takes in a socket that the kernel has bound by itself.
@@ -191,7 +236,10 @@ impl Ports {
         if is_known(&state) {
             self.prune(&mut state);
         }
-        if is_known(&state) { Ok(()) } else { self.record(&mut state, socket, binding) }
+        if is_known(&state) || binding.kind == Kind::Udp && is_shared(socket, binding.real) {
+            return Ok(());
+        }
+        self.record(&mut state, socket, binding)
     }
 
     /// The address under which the guest knows a socket of its own at `real`, if that is another.
@@ -213,7 +261,8 @@ impl Ports {
             }
             ip => SocketAddr::new(ip, binding.real),
         };
-        self.living(&mut lock(&self.state), Kind::Tcp, port).into_iter().map(reachable).collect()
+        let own = self.living(&mut lock(&self.state), Kind::Tcp, port);
+        own.into_iter().filter(|binding| binding.is_local).map(reachable).collect()
     }
 }
 
@@ -235,8 +284,8 @@ impl State {
 fn alone(
     socket: &Socket,
     may_reuse: impl FnOnce() -> bool,
-    bind: impl FnOnce() -> Result<(), Errno>,
-) -> Result<(), Errno> {
+    bind: impl FnOnce() -> Result<u16, Errno>,
+) -> Result<u16, Errno> {
     let clears_address = getsockopt(socket, sockopt::ReuseAddr) == Ok(true) && !may_reuse();
     let clears_port = getsockopt(socket, sockopt::ReusePort) == Ok(true);
     let set = |on: bool| {
@@ -257,10 +306,9 @@ fn alone(
 impl PortSpace for Ports {
     fn route(&self, socket: &Socket, to: SocketAddr) -> Option<Result<SocketAddr, Errno>> {
         let own = self.living(&mut lock(&self.state), socket.kind(), to.port());
-        let is_here = |binding: &&Binding| {
-            binding.ip == to.ip() || to.ip().is_loopback() && binding.covers(to.ip())
-        };
-        let Some(binding) = own.iter().find(is_here) else {
+        let exact = own.iter().find(|binding| binding.ip == to.ip() && binding.is_local);
+        let is_here = |binding: &&Binding| to.ip().is_loopback() && binding.covers(to.ip());
+        let Some(binding) = exact.or_else(|| own.iter().find(is_here)) else {
             // The port is the sandbox's on every loopback address, whoever else listens there.
             return (!own.is_empty() && to.ip().is_loopback()).then_some(Err(Errno::ECONNREFUSED));
         };
