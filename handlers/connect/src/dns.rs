@@ -20,7 +20,7 @@ use crate::resolver::{Refusals, Resolver};
 use crate::rules::{Domain, LOOPBACK};
 
 const MAX_STUBS: usize = 32;
-/// Queries and connections under way. More wait in the kernel's queues.
+/// Datagrams, and also connections, that are being answered. More wait in the kernel's queues.
 pub(crate) const MAX_PENDING: usize = 64;
 const IDLE: Duration = Duration::from_secs(10);
 const HEADER: usize = 12;
@@ -34,12 +34,13 @@ struct Stub {
 
 pub(crate) struct Stubs {
     all: Mutex<Vec<Stub>>,
-    places: Arc<Semaphore>,
+    /// For UDP and for TCP, apart so that idle connections hold up no datagram.
+    places: [Arc<Semaphore>; 2],
 }
 
 impl Default for Stubs {
     fn default() -> Self {
-        Self { all: Mutex::default(), places: Arc::new(Semaphore::new(MAX_PENDING)) }
+        Self { all: Mutex::default(), places: [MAX_PENDING; 2].map(Semaphore::new).map(Arc::new) }
     }
 }
 
@@ -69,7 +70,7 @@ impl Stubs {
         }
         let server = Arc::new(Server {
             resolver: resolver.clone(),
-            places: self.places.clone(),
+            places: self.places[usize::from(kind == Kind::Tcp)].clone(),
             deny: Box::new(call.denier()),
         });
         // On a host without IPv6, this fails as the guest's own call would have.

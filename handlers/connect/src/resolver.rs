@@ -232,7 +232,7 @@ impl Resolver {
         options.cache_size = CACHED_ANSWERS;
         options.use_hosts_file = ResolveHosts::Never;
         options.preserve_intermediates = true;
-        options.max_active_requests = crate::dns::MAX_PENDING;
+        options.max_active_requests = 2 * crate::dns::MAX_PENDING;
         builder.build().ok()
     }
 }
