@@ -15,12 +15,18 @@
 #![forbid(unsafe_code)]
 
 mod builtin;
+mod catalogue;
 mod error;
+mod executor;
+mod observe;
 mod policy;
 mod report;
 mod sandbox;
 
+pub use catalogue::{HandlerInfo, Service, handlers};
 pub use error::Error;
+pub use executor::{Event, Executor, Finished, Job, JobHandle};
+pub use observe::{Hint, Learned};
 pub use policy::{OnViolation, Policy, PolicyError, profiles};
 pub use report::{Outcome, Report};
 pub use sandbox::{Child, Sandbox, Stdio};
@@ -35,7 +41,7 @@ pub mod handler {
     pub use sbx_core::{
         Answer, AnyHandler, Arg, Call, Control, Emulation, Ending, Entry, Errno, Error, Event,
         Family, Handler, Interests, Outcome, Pause, Process, Reason, Result, Settings, Stopped,
-        Syscall, Test, Thread, Ticket, Verdict, args, testkit,
+        Syscall, Test, Thread, Ticket, Verdict, args, receive_descriptors, testkit,
     };
 }
 

@@ -6,6 +6,8 @@ use sbx_core::{Denial, Reason, Summary};
 use sbx_handler_bind::PortMapping;
 use serde::Serialize;
 
+use crate::{Hint, Learned};
+
 /// What ended a run.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
@@ -58,6 +60,11 @@ pub struct Report {
     pub not_enforced: Vec<String>,
     /// The ports that the guest bound under `port_remap`.
     pub ports: Vec<PortMapping>,
+    /// What was refused and what would allow it, under [`Sandbox::explain`](crate::Sandbox::explain).
+    pub hints: Vec<Hint>,
+    /// What the run needed, under [`Sandbox::learning`](crate::Sandbox::learning).
+    #[serde(skip)]
+    pub learned: Option<Learned>,
     /// What the program wrote to a piped standard output, under [`Sandbox::run`](crate::Sandbox::run).
     #[serde(skip)]
     pub stdout: Vec<u8>,
@@ -99,6 +106,8 @@ impl Report {
             denials_omitted: summary.denials_omitted,
             not_enforced: summary.gaps.iter().map(ToString::to_string).collect(),
             ports: Vec::new(),
+            hints: Vec::new(),
+            learned: None,
             stdout: Vec::new(),
             stderr: Vec::new(),
         }

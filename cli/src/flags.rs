@@ -3,7 +3,9 @@
 use std::ffi::{OsStr, OsString};
 
 use clap::{Arg, ArgAction, ArgMatches, value_parser};
+use sbx::handler::Settings;
 use sbx::{Policy, PolicyError};
+use serde_json::json;
 
 use crate::Failure;
 
@@ -112,25 +114,53 @@ fn all() -> impl Iterator<Item = &'static Flag> {
     GROUPS.iter().flat_map(|(_, flags)| *flags)
 }
 
+/// The flags that fill in `[handlers.NAME]` tables: name, value, handler, key, whether it adds to a list, and help.
+#[rustfmt::skip]
+const HANDLER_FLAGS: [(&str, &str, &str, &str, bool, &str); 5] = [
+    ("rule", "RULE", "rules", "rules", true, "CALLS:ACTION[:when=N], where ACTION is errno=E, return=N, delay=D or kill"),
+    ("trace", "FILE", "trace", "file", false, "Log calls as JSON Lines"),
+    ("trace-syscalls", "LIST", "trace", "syscalls", true, "Trace only these calls, such as @open,connect"),
+    ("trace-summary", "", "trace", "summary", false, "Print a table of the traced calls at the end"),
+    ("external", "COMMAND", "external", "command", false, "Have this command decide on calls, over JSON Lines"),
+];
+
 pub(crate) fn args() -> impl Iterator<Item = Arg> {
-    let profile = Arg::new("profile").short('p').long("profile").value_name("NAME|FILE");
-    let profile =
-        profile.help("Start from a profile; flags override its values and add to its lists");
     let grouped = GROUPS
         .iter()
         .flat_map(|(heading, flags)| flags.iter().map(|flag| flag.arg().help_heading(*heading)));
+    grouped.chain(handler_args())
+}
+
+/// `--profile`, and the flags that configure handlers.
+pub(crate) fn handler_args() -> impl Iterator<Item = Arg> {
+    let profile = Arg::new("profile").short('p').long("profile").value_name("NAME|FILE");
+    let profile =
+        profile.help("Start from a profile; flags override its values and add to its lists");
+    let arg =
+        |(name, value, .., help): (&'static str, &'static str, &str, &str, bool, &'static str)| {
+            let arg = Arg::new(name)
+                .long(name)
+                .help(help)
+                .help_heading("Handlers")
+                .action(ArgAction::Append);
+            if value.is_empty() {
+                arg.num_args(0).default_missing_value("")
+            } else {
+                arg.value_name(value)
+            }
+        };
     [profile.action(ArgAction::Append).value_parser(value_parser!(OsString))]
         .into_iter()
-        .chain(grouped)
+        .chain(HANDLER_FLAGS.map(arg))
 }
 
 /// The profiles in their order, then the flags in theirs.
 pub(crate) fn policy(matches: &ArgMatches) -> Result<Policy, Failure> {
-    let values = |name| matches.get_many::<OsString>(name).into_iter().flatten();
+    let values = |name| matches.try_get_many::<OsString>(name).ok().flatten().into_iter().flatten();
     let mut policy =
         values("profile").try_fold(Policy::new(), Policy::with_profile).map_err(Failure::new)?;
     let mut given: Vec<(usize, &Flag, &OsStr)> = Vec::new();
-    for flag in all() {
+    for flag in all().filter(|flag| values(flag.long()).next().is_some()) {
         let places = matches.indices_of(flag.long()).into_iter().flatten();
         given.extend(
             places.zip(values(flag.long())).map(|(place, value)| (place, flag, value.as_os_str())),
@@ -142,6 +172,19 @@ pub(crate) fn policy(matches: &ArgMatches) -> Result<Policy, Failure> {
     };
     for (_, flag, value) in &given {
         policy.set(flag.key, value).map_err(|error| blame(flag, &error))?;
+    }
+    for (name, value_name, handler, key, is_list, _) in HANDLER_FLAGS {
+        for text in matches.try_get_many::<String>(name).ok().flatten().into_iter().flatten() {
+            let value = if value_name.is_empty() {
+                json!(true)
+            } else if is_list {
+                json!([text])
+            } else {
+                json!(text)
+            };
+            policy =
+                policy.handler(handler, Settings::of(json!({key: value})).map_err(Failure::new)?);
+        }
     }
     policy.validate().map_err(|error| {
         match given.iter().rfind(|(_, flag, _)| Some(flag.key) == error.key()) {

@@ -1,9 +1,12 @@
 //! The `sbx-supervise` command as a library, so that a program with handlers of its own can offer it.
 #![forbid(unsafe_code)]
 
+mod agent;
 mod check;
 mod flags;
 mod foreground;
+mod handlers;
+mod learn;
 mod profile;
 mod report_file;
 mod run;
@@ -51,7 +54,14 @@ fn command() -> Command {
         .version(env!("CARGO_PKG_VERSION"))
         .subcommand_required(true)
         .arg_required_else_help(true)
-        .subcommands([run::command(), check::command(), profile::command()])
+        .subcommands([
+            run::command(),
+            check::command(),
+            profile::command(),
+            learn::command(),
+            handlers::command(),
+            agent::command(),
+        ])
 }
 
 /// Runs the command line of this process. Profiles can configure the handlers in `registry`.
@@ -67,6 +77,9 @@ pub fn main_with(registry: Registry) -> ExitCode {
     };
     let result = match matches.subcommand() {
         Some(("run", matches)) => run::main(matches, registry),
+        Some(("learn", matches)) => learn::main(matches),
+        Some(("handlers", matches)) => handlers::main(matches, &registry),
+        Some(("agent", matches)) => agent::main(matches, &registry),
         Some(("check", matches)) => check::main(matches),
         Some(("profile", matches)) => profile::main(matches),
         _ => Err(Failure::new("no such command; see --help")),

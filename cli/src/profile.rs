@@ -3,10 +3,10 @@
 use std::ffi::OsString;
 
 use clap::{Arg, ArgMatches, Command, value_parser};
-use sbx::text::{escape, show};
+use sbx::text::escape;
 use sbx::{Policy, profiles};
 
-use crate::{Failure, print, say};
+use crate::{Failure, print};
 
 pub(crate) fn command() -> Command {
     let profile = Arg::new("profile")
@@ -17,7 +17,8 @@ pub(crate) fn command() -> Command {
         .about("List and inspect stored policies")
         .subcommand_required(true)
         .subcommand(
-            Command::new("list").about("List the profiles in $XDG_CONFIG_HOME/sbx/profiles"),
+            Command::new("list")
+                .about("List the built-in profiles, and those in $XDG_CONFIG_HOME/sbx/profiles"),
         )
         .subcommand(
             Command::new("show")
@@ -35,8 +36,5 @@ pub(crate) fn main(matches: &ArgMatches) -> Result<u8, Failure> {
         return print(policy.to_toml());
     }
     let names = profiles::list();
-    if names.is_empty() {
-        say(format_args!("no profiles in {}", show(profiles::folder().unwrap_or_default())));
-    }
     print(names.iter().map(|name| escape(name) + "\n").collect::<String>())
 }

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 
 use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
 use nix::sys::signal::Signal;
-use sbx::{Error, LaunchError, Registry, Sandbox};
+use sbx::{Error, LaunchError, Registry, Report, Sandbox};
 
 use crate::foreground::Foreground;
 use crate::report_file::ReportFile;
@@ -23,10 +23,6 @@ Exit status: the program's; 128+N after signal N or a limit's kill; 124 on timeo
 125 if sbx-supervise fails; 126 if the program is not executable; 127 if it is not found.";
 
 pub(crate) fn command() -> Command {
-    let script = Arg::new("script")
-        .short('e')
-        .value_name("SCRIPT")
-        .help("Run /bin/sh -c SCRIPT; COMMAND becomes its $1, $2, ...");
     let interactive = Arg::new("interactive")
         .short('i')
         .help("Accepted for habit's sake: a terminal works without it");
@@ -34,17 +30,39 @@ pub(crate) fn command() -> Command {
         .long("report")
         .value_name("FILE")
         .help("Write an account of the run as JSON");
-    let command = Arg::new("command").value_name("COMMAND").help("The program and its arguments");
+    let explain = Arg::new("explain")
+        .long("explain")
+        .help("Afterwards, print what was denied and the flag that would allow it");
     Command::new("run")
         .about("Run a program under a policy")
         .override_usage("sbx-supervise run [OPTIONS] -- COMMAND...\n       sbx-supervise run [OPTIONS] -e SCRIPT")
         .after_help(EXAMPLES)
         .args_override_self(true)
-        .arg(script.value_parser(value_parser!(OsString)))
-        .arg(interactive.action(ArgAction::SetTrue))
-        .arg(report.value_parser(value_parser!(PathBuf)))
+        .args([interactive.action(ArgAction::SetTrue), report.value_parser(value_parser!(PathBuf)), explain.action(ArgAction::SetTrue)])
+        .args(command_args())
         .args(flags::args())
-        .arg(command.num_args(1..).trailing_var_arg(true).required_unless_present("script").value_parser(value_parser!(OsString)))
+}
+
+/// `-e SCRIPT` and `COMMAND...`.
+pub(crate) fn command_args() -> [Arg; 2] {
+    let script = Arg::new("script")
+        .short('e')
+        .value_name("SCRIPT")
+        .help("Run /bin/sh -c SCRIPT; COMMAND becomes its $1, $2, ...");
+    let command = Arg::new("command").value_name("COMMAND").help("The program and its arguments");
+    [script, command.num_args(1..).trailing_var_arg(true).required_unless_present("script")]
+        .map(|arg| arg.value_parser(value_parser!(OsString)))
+}
+
+pub(crate) fn command_line(matches: &ArgMatches) -> Vec<OsString> {
+    let shell = matches
+        .get_one::<OsString>("script")
+        .map(|script| ["/bin/sh".into(), "-c".into(), script.clone(), "sh".into()]);
+    shell
+        .into_iter()
+        .flatten()
+        .chain(matches.get_many("command").into_iter().flatten().cloned())
+        .collect()
 }
 
 pub(crate) fn main(matches: &ArgMatches, registry: Registry) -> Result<u8, Failure> {
@@ -57,26 +75,39 @@ pub(crate) fn main(matches: &ArgMatches, registry: Registry) -> Result<u8, Failu
     {
         return Err(Failure::new(format!("cannot keep descriptor {fd}: it is not open")));
     }
-    let shell = matches
-        .get_one::<OsString>("script")
-        .map(|script| ["/bin/sh".into(), "-c".into(), script.clone(), "sh".into()]);
-    let command = shell
-        .into_iter()
-        .flatten()
-        .chain(matches.get_many("command").into_iter().flatten().cloned());
-
-    let sandbox = || Sandbox::new(policy.clone()).registry(registry.clone());
-    if !policy.strict {
-        for gap in sandbox().gaps().map_err(explain)? {
-            say(format_args!("sbx-supervise: not enforced: {gap}"));
-        }
-    }
     let report_file =
         matches.get_one::<PathBuf>("report").map(|path| ReportFile::create(path)).transpose()?;
-    let mut foreground = Foreground::take_over(policy.timeout)
+    let (sandbox, explains) =
+        (Sandbox::new(policy).registry(registry), matches.get_flag("explain"));
+    let (report, foreground) =
+        attend(if explains { sandbox.explain() } else { sandbox }, &command_line(matches))?;
+    for hint in &report.hints {
+        say(format_args!(
+            "sbx-supervise: denied: {}\n    allowed by: {}",
+            hint.denied, hint.remedy
+        ));
+    }
+    if explains && report.hints.is_empty() {
+        say("sbx-supervise: nothing was denied");
+    }
+    report_file.map_or(Ok(()), |file| file.write(&report))?;
+    foreground.share_fate(&report);
+    Ok(report.exit_status())
+}
+
+/// Runs `command` in the foreground, and says what ended it if the program did not.
+pub(crate) fn attend(
+    sandbox: Sandbox,
+    command: &[OsString],
+) -> Result<(Report, Foreground), Failure> {
+    let (timeout, kept) = (sandbox.policy().timeout, sandbox.policy().keep_fds.clone());
+    let mut foreground = Foreground::take_over(timeout)
         .map_err(|error| Failure::new(format!("cannot take over signals: {error}")))?;
-    let child = sandbox().on_stop(foreground.stop_listener()).spawn(command).map_err(explain)?;
-    let_go_of_streams(&policy.keep_fds);
+    let sandbox = sandbox
+        .on_stop(foreground.stop_listener())
+        .on_gap(|gap| say(format_args!("sbx-supervise: not enforced: {gap}")));
+    let child = sandbox.spawn(command).map_err(explain)?;
+    let_go_of_streams(&kept);
     let report = foreground.attend(child);
     if let Some(message) = &report.message {
         say(format_args!("sbx-supervise: killed: {message}"));
@@ -87,9 +118,7 @@ pub(crate) fn main(matches: &ArgMatches, registry: Registry) -> Result<u8, Failu
         // The shell would have said so, had the program been its own child.
         say(format_args!("sbx-supervise: the program died of {signal}"));
     }
-    report_file.map_or(Ok(()), |file| file.write(&report))?;
-    foreground.share_fate(&report);
-    Ok(report.exit_status())
+    Ok((report, foreground))
 }
 
 /// Only if the guest has the last copy does its peer notice when it closes one.

@@ -280,6 +280,20 @@ impl Policy {
         self.assign(key, value.as_ref()).map_err(|problem| PolicyError::new(Some(key), problem))
     }
 
+    /// Those of `keys` that differ from the default.
+    pub(crate) fn values_of(&self, keys: &[&str]) -> toml::Table {
+        self.entries()
+            .into_iter()
+            .filter(|(key, _)| keys.contains(key))
+            .map(|(key, value)| (key.into(), value))
+            .collect()
+    }
+
+    /// A key other than `handlers` that differs from the default.
+    pub(crate) fn first_key(&self) -> Option<&'static str> {
+        self.entries().first().map(|(key, _)| *key).or((!self.env.is_empty()).then_some("env"))
+    }
+
     fn known(key: &str) -> Result<&'static str, PolicyError> {
         Self::KEYS.iter().copied().find(|known| *known == key).ok_or_else(|| {
             let hint = text::suggest(key, Self::KEYS.iter().copied());

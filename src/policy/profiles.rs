@@ -17,6 +17,12 @@ use crate::error::describe;
 const VERSION: i64 = 1;
 const MAX_BYTES: u64 = 1 << 20;
 
+const BUILT_IN: [(&str, &str); 3] = [
+    ("agent", include_str!("built_in/agent.toml")),
+    ("build", include_str!("built_in/build.toml")),
+    ("judge", include_str!("built_in/judge.toml")),
+];
+
 /// Where named profiles are kept: `$XDG_CONFIG_HOME/sbx/profiles`, or the same under `~/.config`.
 pub fn folder() -> Option<PathBuf> {
     let configured =
@@ -24,7 +30,7 @@ pub fn folder() -> Option<PathBuf> {
     Some(configured.or_else(|| Some(std::env::home_dir()?.join(".config")))?.join("sbx/profiles"))
 }
 
-/// The names of the stored profiles, sorted.
+/// The names of the stored and the built-in profiles, sorted. A stored one hides a built-in one of its name.
 pub fn list() -> Vec<String> {
     let entries =
         folder().and_then(|folder| folder.read_dir().ok()).into_iter().flatten().flatten();
@@ -32,22 +38,40 @@ pub fn list() -> Vec<String> {
         Some(entry.file_name().to_str()?.strip_suffix(".toml")?.to_owned())
     };
     let mut names: Vec<_> = entries.filter_map(name).collect();
+    names.extend(BUILT_IN.map(|(name, _)| name.into()));
     names.sort();
+    names.dedup();
     names
 }
 
-/// A file if it has a slash or ends in `.toml`, and otherwise a name. A name never means a file in
+/// The file that `profile` stands for: itself if it has a slash or ends in `.toml`, and otherwise a name. A name never means a file in
 /// the current folder, which an untrusted project could have put there.
-fn locate(profile: &OsStr) -> Result<PathBuf, PolicyError> {
-    if profile.as_encoded_bytes().contains(&b'/') || profile.as_encoded_bytes().ends_with(b".toml")
-    {
+pub fn path(profile: impl AsRef<OsStr>) -> Result<PathBuf, PolicyError> {
+    let profile = profile.as_ref();
+    if is_file(profile) {
         return Ok(profile.into());
     }
-    let folder = folder().unwrap_or_default();
-    let path = folder.join(profile).with_added_extension("toml");
-    if path.is_absolute() && !profile.is_empty() && path.symlink_metadata().is_ok() {
+    let folder = folder().filter(|folder| folder.is_absolute() && !profile.is_empty());
+    let nowhere = || {
+        PolicyError::new(
+            None,
+            format!("`{}` is no file, and no name in a folder for profiles", show(profile)),
+        )
+    };
+    Ok(folder.ok_or_else(nowhere)?.join(profile).with_added_extension("toml"))
+}
+
+fn is_file(profile: &OsStr) -> bool {
+    profile.as_encoded_bytes().contains(&b'/') || profile.as_encoded_bytes().ends_with(b".toml")
+}
+
+fn locate(profile: &OsStr) -> Result<PathBuf, PolicyError> {
+    if let Some(path) =
+        path(profile).ok().filter(|path| is_file(profile) || path.symlink_metadata().is_ok())
+    {
         return Ok(path);
     }
+    let folder = folder().unwrap_or_default();
     let hint = match text::suggest(&profile.to_string_lossy(), list().iter().map(String::as_str)) {
         _ if Path::new(profile).is_file() => format!("; for the file, write ./{}", show(profile)),
         hint => hint,
@@ -107,9 +131,22 @@ impl Policy {
     }
 
     /// Lays a profile over this policy: its single values win, and its lists add. `profile` is a file,
-    /// or the name of one in [`folder`].
+    /// or the name of one in [`folder`], or `build`, `agent` or `judge`.
     pub fn with_profile(self, profile: impl AsRef<OsStr>) -> Result<Self, PolicyError> {
-        let path = locate(profile.as_ref())?;
+        let path = match (
+            locate(profile.as_ref()),
+            BUILT_IN.iter().find(|(name, _)| profile.as_ref() == *name),
+        ) {
+            (Err(_), Some((name, text))) => {
+                let earlier = self.fs_readable.len();
+                let mut policy = self.with_document(text.as_bytes(), name)?;
+                // It names the folders of many tools, of which a host has some.
+                let added = policy.fs_readable.split_off(earlier);
+                policy.fs_readable.extend(added.into_iter().filter(|path| path.exists()));
+                return Ok(policy);
+            }
+            (path, _) => path?,
+        };
         let unreadable =
             |why| PolicyError::new(None, format!("cannot read the profile {}: {why}", show(&path)));
         let mut bytes = Vec::new();
@@ -200,7 +237,14 @@ impl Policy {
     pub fn to_toml(&self) -> String {
         let mut text = format!("version = {VERSION}\n");
         for (key, value) in self.entries() {
-            let _ = writeln!(text, "{key} = {value}");
+            let _ = match value.as_array().filter(|_| value.to_string().len() > 80) {
+                Some(items) => writeln!(
+                    text,
+                    "{key} = [\n{}]",
+                    items.iter().map(|item| format!("    {item},\n")).collect::<String>()
+                ),
+                None => writeln!(text, "{key} = {value}"),
+            };
         }
         let mut table = |table: Result<String, toml::ser::Error>| {
             text.extend(["\n", &table.unwrap_or_default()])

@@ -7,7 +7,7 @@ use std::os::fd::{AsRawFd, OwnedFd};
 use std::path::Path;
 use std::sync::Arc;
 
-use sbx_core::{Access, AnyHandler, Launch, LaunchError, Limit, SyscallPolicy};
+use sbx_core::{Access, AnyHandler, Host, Launch, LaunchError, Limit, SyscallPolicy};
 use sbx_handler_bind::{Ports, Publisher};
 use sbx_handler_clone::TaskLimits;
 use sbx_handler_memory::Memory;
@@ -17,12 +17,16 @@ use super::files::{self, Files};
 use super::network::{self, Network};
 use super::scratch::{Scratch, Sweeper};
 use super::stdio::Streams;
-use super::{Sandbox, base, repeatable};
+use super::{Sandbox, base, repeatable, shipped};
 use crate::builtin::{CpuTime, Dumpable, Throttle, Timeout};
-use crate::{Error, OnViolation, Policy, PolicyError, VirtualFile};
+use crate::observe::{self, Observer, Purpose};
+use crate::{Error, OnViolation, Policy, PolicyError, Report, VirtualFile};
 
 const OPEN_PATH: &str = "open-path";
 const KEPT_WHEN_CLEAN: [&str; 6] = ["PATH", "HOME", "TERM", "LANG", "USER", "SHELL"];
+
+/// Adds to the report, once no process is left.
+pub(super) type Finisher = Box<dyn FnOnce(&mut Report) + Send>;
 
 /// A launch, and what must last as long as its sandbox.
 pub(super) struct Assembly {
@@ -31,6 +35,7 @@ pub(super) struct Assembly {
     pub(super) scratch: Vec<Scratch>,
     pub(super) ports: Option<Arc<Ports>>,
     pub(super) publishers: Vec<Publisher>,
+    pub(super) finishers: Vec<Finisher>,
     pub(super) policy: Policy,
 }
 
@@ -39,8 +44,17 @@ pub(super) fn assemble(
     command: Vec<OsString>,
     capture: bool,
 ) -> Result<Assembly, Error> {
-    let Sandbox { policy, registry, mut handlers, mut virtual_files, stdio, host, on_stop } =
-        sandbox;
+    let Sandbox {
+        policy,
+        registry,
+        handlers,
+        mut virtual_files,
+        stdio,
+        host,
+        on_stop,
+        on_gap,
+        purpose,
+    } = sandbox;
     policy.validate()?;
     // Before anything is opened here, which could take the number of one that is not open.
     if let Some(fd) =
@@ -50,23 +64,24 @@ pub(super) fn assemble(
             LaunchError::Invalid(format!("cannot keep descriptor {fd}: it is not open")).into()
         );
     }
-    for (name, settings) in &policy.handlers {
-        if name == OPEN_PATH {
-            let files = settings.parse::<Config>().and_then(|config| Ok(config.files()?));
-            virtual_files.extend(
-                files.map_err(|cause| {
-                    PolicyError::new(None, format!("[handlers.{name}]: {cause}"))
-                })?,
-            );
-        } else {
-            handlers.push(registry.build(name, settings)?);
-        }
+    let mut handlers = shipped::configured(&policy, &registry, handlers)?;
+    for (_, settings) in policy
+        .handlers
+        .iter()
+        .filter(|(name, _)| name == OPEN_PATH && shipped::is_kept(&registry, name))
+    {
+        let files = settings.parse::<Config>().and_then(|config| Ok(config.files()?));
+        virtual_files.extend(
+            files.map_err(|cause| {
+                PolicyError::new(None, format!("[handlers.{OPEN_PATH}]: {cause}"))
+            })?,
+        );
     }
     let folder = policy.cwd.as_deref().map(open_folder).transpose()?;
     let mut access = access(&policy);
     let files = files::arrange(&policy, &mut access)?;
     let Network { connect, bind, ports, publishers } =
-        network::arrange(&policy, &mut access, &files)?;
+        network::arrange(&policy, &mut access, &files, purpose == Some(Purpose::Learn))?;
     let Files { handler: mut open_path, denied, scratch, .. } = files;
     for (path, text) in connect.resolver_files(policy.base) {
         open_path = open_path.file(path, VirtualFile::fixed(text).without_status());
@@ -99,14 +114,35 @@ pub(super) fn assemble(
         }
         open_path = open_path.file(path, file);
     }
-    handlers.extend([
+    let connect = Arc::new(connect);
+    let mut finishers: Vec<Finisher> = Vec::new();
+    if let Some(purpose) = purpose {
+        let observer = Arc::new(Observer::new(access.grants(), purpose));
+        handlers.push(AnyHandler::new("observer", observer.clone()));
+        let (policy, connect) = (policy.clone(), connect.clone());
+        finishers.push(Box::new(move |report| {
+            let findings = sbx_core::lock(&observer.findings);
+            match purpose {
+                Purpose::Explain => {
+                    report.hints = observe::hints(&findings, &report.denials, &policy)
+                }
+                Purpose::Learn => {
+                    report.learned =
+                        Some(observe::learned(&findings, report, |ip| connect.name_of(ip)))
+                }
+            }
+        }));
+    }
+    let mut own = Vec::from([
         AnyHandler::new("clone", TaskLimits::new(policy.max_processes, policy.max_threads)),
         AnyHandler::new("memory", memory),
         AnyHandler::new(OPEN_PATH, open_path),
         AnyHandler::new("connect", connect),
         AnyHandler::new("bind", bind),
     ]);
-    handlers.extend(virtual_sources);
+    own.extend(virtual_sources);
+    let gaps = shipped::customise(&mut own, &policy, &registry)?;
+    handlers.extend(own);
     handlers.extend(small_handlers(&policy, &scratch));
 
     let forbids_dumps = policy.no_coredump || !denied.is_empty();
@@ -124,7 +160,7 @@ pub(super) fn assemble(
         .randomize_memory(!policy.no_randomize_memory)
         .huge_pages(!policy.no_huge_pages)
         .access(access)
-        .syscalls(syscalls(&policy))
+        .syscalls(syscalls(&policy).report_violations(purpose.is_some()))
         .handlers(handlers)
         .best_effort(!policy.strict);
     let limits = [
@@ -139,13 +175,19 @@ pub(super) fn assemble(
     if let Some(folder) = folder {
         launch = launch.current_dir(folder);
     }
+    launch =
+        gaps.into_iter().fold(launch, |launch, (gap, is_accepted)| launch.gap(gap, is_accepted));
+    let host = host.or_else(|| (!policy.strict).then(Host::probe));
+    if let (Some(notify), Some(host), false) = (on_gap, host, policy.strict) {
+        launch.gaps(&host).iter().for_each(notify);
+    }
     if let Some(host) = host {
         launch = launch.host(host);
     }
     if let Some(notify) = on_stop {
         launch = launch.on_stop(notify);
     }
-    Ok(Assembly { launch, streams, scratch, ports, publishers, policy })
+    Ok(Assembly { launch, streams, scratch, ports, publishers, finishers, policy })
 }
 
 fn open_folder(path: &Path) -> Result<OwnedFd, Error> {
@@ -168,6 +210,7 @@ fn syscalls(policy: &Policy) -> SyscallPolicy {
     let syscalls = SyscallPolicy::new(policy.syscalls)
         .host_ipc(!policy.isolate_ipc)
         .kill_on_violation(policy.on_violation == OnViolation::Kill);
+    let syscalls = network::without_handlers(policy, syscalls);
     let syscalls = repeatable::keep_settings(policy, syscalls);
     let syscalls = policy.allow_syscalls.iter().copied().fold(syscalls, SyscallPolicy::allow);
     policy.deny_syscalls.iter().copied().fold(syscalls, SyscallPolicy::deny)

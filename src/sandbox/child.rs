@@ -45,7 +45,7 @@ struct Completion {
 
 impl Child {
     pub(super) fn start(
-        Assembly { launch, streams, scratch, ports, publishers, policy }: Assembly,
+        Assembly { launch, streams, scratch, ports, publishers, finishers, policy }: Assembly,
     ) -> Result<Self, Error> {
         let completion = Arc::<Completion>::default();
         let (theirs, began) = (completion.clone(), Instant::now());
@@ -69,13 +69,15 @@ impl Child {
                 // Unconfined, it would still have been writing when it was killed.
                 summary.status = ExitStatus::from_raw(libc::SIGKILL);
             }
-            let mut state = lock(&theirs.state);
-            state.0 = Some(Report {
+            let mut report = Report {
                 stdout,
                 stderr,
                 ports: final_ports.map(|ports| ports.map()).unwrap_or_default(),
                 ..Report::new(summary, policy.max_memory)
-            });
+            };
+            finishers.into_iter().for_each(|finish| finish(&mut report));
+            let mut state = lock(&theirs.state);
+            state.0 = Some(report);
             let waker = state.1.take();
             drop(state);
             theirs.done.notify_all();

@@ -8,6 +8,7 @@ pub(crate) mod network;
 mod relay;
 mod repeatable;
 mod scratch;
+pub(crate) mod shipped;
 mod stdio;
 
 use std::ffi::OsString;
@@ -16,9 +17,13 @@ use std::path::PathBuf;
 
 pub use child::Child;
 use sbx_core::{AnyHandler, Gap, Handler, Host, Registry};
+pub(crate) use scratch::Scratch;
 pub use stdio::Stdio;
 
+use crate::observe::{self, Purpose};
 use crate::{Error, Policy, Report, VirtualFile};
+
+type OnGap = dyn Fn(&Gap) + Send;
 
 /// One run of one program, before it starts.
 ///
@@ -33,6 +38,8 @@ pub struct Sandbox {
     stdio: [Stdio; 3],
     host: Option<Host>,
     on_stop: Option<Box<dyn Fn(i32) + Send>>,
+    on_gap: Option<Box<OnGap>>,
+    purpose: Option<Purpose>,
 }
 
 impl Sandbox {
@@ -47,7 +54,65 @@ impl Sandbox {
             stdio,
             host: None,
             on_stop: None,
+            on_gap: None,
+            purpose: None,
         }
+    }
+
+    /// A sandbox that allows nearly everything, and reports in [`Report::learned`] the policy that the run
+    /// needed. It is for programs that you trust.
+    pub fn learning() -> Self {
+        Self { purpose: Some(Purpose::Learn), ..Self::new(observe::permissive()) }
+    }
+
+    /// Fills [`Report::hints`]. Every call that names a file or an address is then intercepted.
+    pub fn explain(self) -> Self {
+        Self { purpose: Some(Purpose::Explain), ..self }
+    }
+
+    /// The policy.
+    pub fn policy(&self) -> &Policy {
+        &self.policy
+    }
+
+    /// Changes the policy.
+    pub fn map_policy(self, change: impl FnOnce(Policy) -> Policy) -> Self {
+        Self { policy: change(self.policy), ..self }
+    }
+
+    /// Calls `notify` before the launch with each protection that the run goes without.
+    pub fn on_gap(self, notify: impl Fn(&Gap) + Send + 'static) -> Self {
+        Self { on_gap: Some(Box::new(notify)), ..self }
+    }
+
+    /// Runs a Python snippet with no input, and collects its output.
+    ///
+    /// ```
+    /// let report = sbx::Sandbox::new(sbx::Policy::new()).python("print(6 * 7)")?;
+    /// assert_eq!(report.stdout, b"42\n");
+    /// # Ok::<(), sbx::Error>(())
+    /// ```
+    pub fn python(self, code: &str) -> Result<Report, Error> {
+        self.snippet(["python3", "-c", code])
+    }
+
+    /// Runs a shell snippet in the same way.
+    pub fn shell(self, script: &str) -> Result<Report, Error> {
+        self.snippet(["/bin/sh", "-c", script])
+    }
+
+    fn snippet(mut self, command: [&str; 3]) -> Result<Report, Error> {
+        let defaults = [Stdio::null(), Stdio::piped(), Stdio::piped()];
+        self.stdio
+            .iter_mut()
+            .zip(defaults)
+            .filter(|(own, _)| own.is_inherited())
+            .for_each(|(own, default)| *own = default);
+        self.run(command)
+    }
+
+    pub(crate) fn handler_list(self) -> Result<Vec<AnyHandler>, Error> {
+        Ok(assemble::assemble(self, Vec::new(), false)?.launch.handler_list().to_vec())
     }
 
     /// Sets standard input.
@@ -82,7 +147,8 @@ impl Sandbox {
         self
     }
 
-    /// Sets the factories for the handlers that the policy names.
+    /// Sets the factories for the handlers that the policy names. One with the name of a shipped handler
+    /// replaces that, and gets its policy keys among its settings.
     pub fn registry(self, registry: Registry) -> Self {
         Self { registry, ..self }
     }
@@ -140,6 +206,12 @@ impl Sandbox {
             command.into_iter().map(Into::into).collect(),
             capture,
         )?)
+    }
+}
+
+impl From<Policy> for Sandbox {
+    fn from(policy: Policy) -> Self {
+        Self::new(policy)
     }
 }
 

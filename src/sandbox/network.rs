@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use sbx_core::Access;
+use sbx_core::{Access, Arg, Errno, Syscall, SyscallPolicy};
 use sbx_handler_bind::{Bind, Ports, Publisher};
 use sbx_handler_broker::socket::FileCheck;
 use sbx_handler_connect::{Connect, Rule, Rules};
@@ -27,12 +27,31 @@ pub(crate) fn rules(policy: &Policy) -> Result<Rules, PolicyError> {
     Ok(Rules::new(allowed, parse("net_deny", &policy.net_deny)?, policy.net_allow_private))
 }
 
+/// Closes the ways out that Landlock's port rules do not see, for a host on which no handler can run.
+pub(super) fn without_handlers(policy: &Policy, mut syscalls: SyscallPolicy) -> SyscallPolicy {
+    for domain in
+        [libc::AF_INET, libc::AF_INET6].into_iter().filter(|_| policy.net_allow_hosts.is_empty())
+    {
+        let datagrams = [Arg::int(0).is(domain), Arg::int(1).masked(0xf).is(libc::SOCK_DGRAM)];
+        syscalls = syscalls.refuse_unsupervised(Syscall::socket, datagrams, Errno::EACCES);
+    }
+    for (call, flags) in [(Syscall::sendto, 3), (Syscall::sendmsg, 2), (Syscall::sendmmsg, 3)] {
+        syscalls = syscalls.refuse_unsupervised(
+            call,
+            [Arg::int(flags).has_any(libc::MSG_FASTOPEN)],
+            Errno::EOPNOTSUPP,
+        );
+    }
+    syscalls
+}
+
 pub(super) fn arrange(
     policy: &Policy,
     access: &mut Access,
     files: &Files,
+    learns: bool,
 ) -> Result<Network, Error> {
-    let rules = rules(policy)?;
+    let rules = rules(policy)?.remembering_all_names(learns);
     let remaps = policy.port_remap || !policy.publish.is_empty();
     // The guest's own rules are all that holds if there is no listener, and they cannot express a denial.
     if policy.net_deny.is_empty() {
@@ -48,7 +67,7 @@ pub(super) fn arrange(
         let path = denied.judge_target(call, target)?;
         match writable.iter().any(|root| path.starts_with(root)) {
             true => Ok(()),
-            false => Err(call.deny(sbx_core::Errno::EACCES, path.as_os_str().as_encoded_bytes())),
+            false => Err(call.deny(Errno::EACCES, path.as_os_str().as_encoded_bytes())),
         }
     });
     let mut bind = Bind::new(policy.net_bind.clone()).for_client(rules.allows_anything());

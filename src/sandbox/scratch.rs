@@ -24,7 +24,7 @@ const PREFIX: &str = "sbx-";
 
 /// A folder that is removed on drop. Its lock tells other supervisors that it is in use.
 #[derive(Debug)]
-pub(super) struct Scratch {
+pub(crate) struct Scratch {
     path: PathBuf,
     folder: File,
 }
@@ -42,7 +42,7 @@ fn whole_file(kind: i32) -> libc::flock {
 }
 
 impl Scratch {
-    pub(super) fn create(parent: &Path) -> Result<Self, Error> {
+    pub(crate) fn create(parent: &Path) -> Result<Self, Error> {
         // An empty `TMPDIR` counts as unset, as it does for libc.
         let parent = if parent.as_os_str().is_empty() { Path::new("/tmp") } else { parent };
         let make = || {
@@ -56,11 +56,11 @@ impl Scratch {
         make().map_err(Error::path("make a private folder in", parent))
     }
 
-    pub(super) fn path(&self) -> &Path {
+    pub(crate) fn path(&self) -> &Path {
         &self.path
     }
 
-    pub(super) fn handle(&self) -> Result<File, Error> {
+    pub(crate) fn handle(&self) -> Result<File, Error> {
         self.folder.try_clone().map_err(Error::path("open", &self.path))
     }
 }

@@ -33,6 +33,10 @@ impl Stdio {
         Self(Kind::Inherit)
     }
 
+    pub(super) fn is_inherited(&self) -> bool {
+        matches!(self.0, Kind::Inherit)
+    }
+
     /// `/dev/null`.
     pub fn null() -> Self {
         Self(Kind::Null)

@@ -54,7 +54,7 @@ pub fn serve(listener: OwnedFd, first_pid: u32, handlers: Vec<AnyHandler>) -> io
         let waker = std::thread::Builder::new().spawn_scoped(scope, || {
             listener.wait_until_deserted();
             receiving.stopping.store(true, SeqCst);
-            receiving.sleeper.interrupt_while(|| true);
+            interrupt::repeat_while(|| receiving.sleeper.interrupt());
         });
         control.0.monitor.run(&control, &router.handlers);
         let received =

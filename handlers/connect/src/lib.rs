@@ -65,6 +65,11 @@ impl Connect {
         self.resolver.files(sees_etc)
     }
 
+    /// A name under which the guest has found `address`, and whether a rule for that name must allow private addresses.
+    pub fn name_of(&self, address: std::net::IpAddr) -> Option<(String, bool)> {
+        self.resolver.name_of(address)
+    }
+
     fn rules(&self) -> &Rules {
         &self.resolver.rules
     }

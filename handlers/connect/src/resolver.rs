@@ -88,6 +88,20 @@ impl Resolver {
         files
     }
 
+    pub(crate) fn name_of(&self, address: IpAddr) -> Option<(String, bool)> {
+        let leases = lock(&self.leases);
+        // The name that was looked up last says more than an alias in /etc/hosts.
+        let name = &leases
+            .of(address)
+            .iter()
+            .filter(|lease| lease.was_asked_for)
+            .max_by_key(|lease| (lease.until, lease.name.is_localhost()))?
+            .name;
+        let text = name.to_name()?.to_ascii().trim_end_matches('.').to_owned();
+        Domain::parse(&text)
+            .map(|_| (text, crate::rules::is_private(address) && !name.is_localhost()))
+    }
+
     /// Whether the guest may reach `to`. An address whose time is up is checked against its name again.
     pub(crate) async fn permits(&self, kind: Kind, to: SocketAddr) -> bool {
         let mut may_renew = true;

@@ -174,12 +174,18 @@ pub struct Rules {
     allowed: Vec<Rule>,
     denied: Vec<Rule>,
     private_names: bool,
+    remembers_all: bool,
 }
 
 impl Rules {
     /// With `private_names`, an allowed name may lead to a loopback, private or link-local address.
     pub fn new(allowed: Vec<Rule>, denied: Vec<Rule>, private_names: bool) -> Self {
-        Self { allowed, denied, private_names }
+        Self { allowed, denied, private_names, remembers_all: false }
+    }
+
+    /// Whether to remember the addresses of names that no rule mentions, for [`Connect::name_of`](crate::Connect::name_of).
+    pub fn remembering_all_names(self, remembers_all: bool) -> Self {
+        Self { remembers_all, ..self }
     }
 
     /// Whether the guest has any way out.
@@ -197,7 +203,8 @@ impl Rules {
 
     /// Whether a lookup of `name` bears on what may be reached.
     pub(crate) fn mentions(&self, name: &Domain) -> bool {
-        self.allowed.iter().chain(&self.denied).any(|rule| rule.has_name(name))
+        self.remembers_all
+            || self.allowed.iter().chain(&self.denied).any(|rule| rule.has_name(name))
     }
 
     pub(crate) fn bans(&self, name: &Domain) -> bool {
@@ -248,7 +255,7 @@ impl Rules {
 }
 
 /// Whether `address` is anything but a host on the internet.
-fn is_private(address: IpAddr) -> bool {
+pub(crate) fn is_private(address: IpAddr) -> bool {
     let embedded = |high: u16, low: u16| {
         is_private(Ipv4Addr::from(u32::from(high) << 16 | u32::from(low)).into())
     };

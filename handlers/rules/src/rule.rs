@@ -78,8 +78,7 @@ impl Written {
 
 fn parse(text: &str) -> Result<Rule, String> {
     let mut parts = text.split(':').map(str::trim);
-    let calls =
-        parts.next().unwrap_or_default().split(',').map(|name| Syscall::named(name.trim()));
+    let calls = parts.next().unwrap_or_default().split(',').map(|name| Syscall::named(name.trim()));
     let calls = calls.collect::<Result<Vec<_>, _>>().map_err(|error| error.to_string())?.concat();
     let (mut tests, mut when, mut probability, mut actions) =
         (Vec::new(), 1..=u64::MAX, None, Vec::new());

@@ -1,0 +1,262 @@
+//! Watching what a guest reaches for beyond its grants, to explain a refusal or to learn a profile.
+//!
+//! The kernel does not say what Landlock refuses, so this works it out from the grants. It only advises:
+//! nothing is enforced by what it finds.
+
+mod explain;
+mod learn;
+
+use std::collections::BTreeSet;
+use std::net::SocketAddr;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::FileTypeExt;
+use std::path::{Path, PathBuf};
+use std::sync::Mutex;
+
+pub use explain::Hint;
+pub(crate) use explain::hints;
+pub use learn::Learned;
+pub(crate) use learn::{learned, permissive};
+use nix::unistd::{AccessFlags, access};
+use sbx_core::{Answer, Arg, Call, Event, Family, Handler, Interests, Result, Syscall as S, lock};
+use sbx_handler_broker::socket::{Address, Kind, Message, Socket};
+use sbx_handler_broker::{Last, Operation, Request, Target, attribute_interests};
+
+const MAX_NEEDS: usize = 50_000;
+
+/// Why a sandbox is observed.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Purpose {
+    Explain,
+    Learn,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Need {
+    Read(PathBuf),
+    /// A file to write, or whose metadata to change.
+    Write(PathBuf),
+    /// A name to make or remove in its folder.
+    Entry(PathBuf),
+    Reach(SocketAddr),
+    Bind(u16),
+    Listen,
+    Signal,
+    AbstractSocket,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Findings {
+    pub(crate) needs: BTreeSet<Need>,
+    pub(crate) is_incomplete: bool,
+    pub(crate) most_processes: usize,
+}
+
+pub(crate) struct Observer {
+    /// Paths, and whether each may be read, written and have entries made in it.
+    grants: Vec<(PathBuf, [bool; 3])>,
+    pub(crate) findings: Mutex<Findings>,
+}
+
+impl Observer {
+    pub(crate) fn new(mut grants: Vec<(PathBuf, [bool; 3])>, purpose: Purpose) -> Self {
+        grants.retain(|(path, _)| purpose == Purpose::Explain || path != Path::new("/"));
+        Self { grants, findings: Mutex::default() }
+    }
+
+    fn note(&self, need: Need) {
+        let (path, right) = match &need {
+            Need::Read(path) => (Some(path.as_path()), 0),
+            Need::Write(path) => (Some(path.as_path()), 1),
+            Need::Entry(path) => (path.parent(), 2),
+            _ => (None, 0),
+        };
+        let is_granted = |path: &Path| {
+            self.grants.iter().any(|(root, rights)| rights[right] && path.starts_with(root))
+        };
+        if path.is_none_or(|path| path.is_absolute() && !is_granted(path)) {
+            let mut findings = lock(&self.findings);
+            findings.is_incomplete |= findings.needs.len() >= MAX_NEEDS;
+            if !findings.is_incomplete {
+                findings.needs.insert(need);
+            }
+        }
+    }
+
+    /// Notes the use of a file, unless its permissions refuse that whatever is granted.
+    fn note_use(&self, call: &Call, target: &Target, mode: AccessFlags) -> Result<()> {
+        let Some(file) = target.file() else { return Ok(()) };
+        let mut path = target.path()?;
+        if let Ok(own) = path.strip_prefix(format!("/proc/{}", call.process().id())) {
+            path = Path::new("/proc/self").join(own);
+        }
+        // The base policy has other ways to provide these, and files with no name need no grant.
+        let is_provided = path.starts_with("/dev/pts")
+            || is_shared_memory(&path)
+            || path.to_string_lossy().starts_with("/memfd:");
+        if !is_provided
+            && access(format!("/proc/thread-self/fd/{}", file.as_raw_fd()).as_str(), mode).is_ok()
+        {
+            self.note(if mode.contains(AccessFlags::W_OK) {
+                Need::Write(path)
+            } else {
+                Need::Read(path)
+            });
+        }
+        Ok(())
+    }
+
+    fn note_entry(&self, target: &Target) -> Result<()> {
+        let may_change = |(folder, _): (std::os::fd::BorrowedFd<'_>, _)| {
+            access(
+                format!("/proc/thread-self/fd/{}", folder.as_raw_fd()).as_str(),
+                AccessFlags::W_OK,
+            )
+            .is_ok()
+        };
+        let path = target.path()?;
+        if target.entry().is_some_and(may_change) && !is_shared_memory(&path) {
+            self.note(Need::Entry(path));
+        }
+        Ok(())
+    }
+
+    fn look_at_paths(&self, call: &Call) -> Result<()> {
+        let request = Request::of(call)?;
+        let (target, exists) = (request.target(), request.target().file().is_some());
+        match request.operation() {
+            Operation::Open(how) if how.flags & libc::O_PATH != 0 => Ok(()),
+            Operation::Open(how) if how.flags & libc::O_CREAT != 0 && !exists => {
+                self.note_entry(target)
+            }
+            Operation::Open(how)
+                if how.flags & libc::O_DIRECTORY != 0
+                    && !target.metadata().is_some_and(|file| file.is_dir()) =>
+            {
+                Ok(())
+            }
+            Operation::Open(how) if how.flags & (libc::O_ACCMODE | libc::O_TRUNC) == 0 => {
+                self.note_use(call, target, AccessFlags::R_OK)
+            }
+            Operation::Exec => self.note_use(call, target, AccessFlags::X_OK),
+            Operation::Make | Operation::Symlink if exists => Ok(()),
+            Operation::Remove | Operation::Rename | Operation::Exchange if !exists => Ok(()),
+            Operation::Make
+            | Operation::Symlink
+            | Operation::Remove
+            | Operation::Rename
+            | Operation::Exchange
+            | Operation::Link => [target]
+                .into_iter()
+                .chain(request.destination())
+                .try_for_each(|end| self.note_entry(end)),
+            _ => self.note_use(call, target, AccessFlags::W_OK),
+        }
+    }
+
+    fn look_at_socket(&self, call: &Call) -> Result<()> {
+        let is_inet = matches!(Socket::of(call)?.kind(), Kind::Tcp | Kind::Udp);
+        let address = match call.syscall() {
+            S::listen => {
+                is_inet.then(|| self.note(Need::Listen));
+                return Ok(());
+            }
+            S::sendto => Message::of_sendto(call)?.address().clone(),
+            S::sendmsg | S::sendmmsg => Message::of_header(call, call.arg(1))?.address().clone(),
+            _ => Address::read(call, call.arg(1), call.arg(2))?,
+        };
+        match (call.syscall() == S::bind, address.path()) {
+            (true, Some(path)) => {
+                self.note_entry(&Target::resolve(call, libc::AT_FDCWD, path, Last::Entry)?)?
+            }
+            (false, Some(path)) => {
+                let target = Target::resolve(call, libc::AT_FDCWD, path, Last::Follow)?;
+                if target.metadata().is_some_and(|file| file.file_type().is_socket()) {
+                    self.note_use(call, &target, AccessFlags::W_OK)?;
+                }
+            }
+            (true, None) if is_inet => self.note(Need::Bind(address.inet()?.port())),
+            (false, None) if is_inet => self.note(Need::Reach(address.inet_destination()?)),
+            _ => {}
+        }
+        Ok(())
+    }
+}
+
+fn is_shared_memory(path: &Path) -> bool {
+    path.parent() == Some(Path::new("/dev/shm"))
+}
+
+impl Handler for Observer {
+    fn interests(&self) -> Interests {
+        use Family::{Exec, Link, Mkdir, Mknod, Open, Remove, Rename, Symlink};
+        let interests = [Open, Exec, Link, Mkdir, Mknod, Remove, Rename, Symlink]
+            .into_iter()
+            .fold(Interests::new(), Interests::family);
+        attribute_interests(interests)
+            .calls([
+                S::truncate,
+                S::connect,
+                S::bind,
+                S::listen,
+                S::sendmsg,
+                S::sendmmsg,
+                S::kill,
+                S::tgkill,
+            ])
+            .when(S::sendto, [Arg::long(4).is_not(0)])
+            .allowed_only()
+            .advisory()
+            .lifecycle()
+    }
+
+    async fn call(&self, call: &Call) -> Result<Answer> {
+        // A call that cannot be resolved fails by itself, and no grant would help it.
+        let _ = match call.syscall() {
+            S::kill | S::tgkill => {
+                let pid: i32 = call.arg(0);
+                let is_alive = || {
+                    sbx_core::procfs::read(pid as u32, "stat")
+                        .is_some_and(|stat| sbx_core::procfs::stat_field(&stat, 3) != Some("Z"))
+                };
+                if pid > 0 && !call.sandbox().contains(pid as u32) && is_alive() {
+                    self.note(Need::Signal);
+                }
+                Ok(())
+            }
+            S::connect | S::bind | S::listen | S::sendto | S::sendmsg | S::sendmmsg => {
+                self.look_at_socket(call)
+            }
+            _ => self.look_at_paths(call),
+        };
+        Ok(Answer::PassDespiteRace)
+    }
+
+    fn answered(&self, call: &Call, outcome: &sbx_core::Outcome<'_>) {
+        let is_unix = || {
+            Socket::of(call)
+                .is_ok_and(|socket| matches!(socket.kind(), Kind::UnixStream | Kind::UnixPackets))
+        };
+        if call.syscall() == S::connect
+            && outcome.verdict == sbx_core::Verdict::Errno(sbx_core::Errno::EPERM)
+            && is_unix()
+        {
+            self.note(Need::AbstractSocket);
+        }
+    }
+
+    fn event(&self, event: &Event<'_>) {
+        // The kernel opens a program and its interpreter by itself.
+        if let Event::Executed { process, sandbox, .. } = event {
+            let mappings = std::fs::read_dir(format!("/proc/{}/map_files", process.id()))
+                .into_iter()
+                .flatten()
+                .flatten();
+            mappings
+                .filter_map(|mapping| mapping.path().read_link().ok())
+                .for_each(|path| self.note(Need::Read(path)));
+            let mut findings = lock(&self.findings);
+            findings.most_processes = findings.most_processes.max(sandbox.process_count());
+        }
+    }
+}
