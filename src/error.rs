@@ -38,6 +38,17 @@ pub enum Error {
         /// What went wrong.
         cause: io::Error,
     },
+    /// A named sandbox cannot be started or reached, or has refused a request.
+    #[error("sandbox `{name}`: {problem}")]
+    #[non_exhaustive]
+    Named {
+        /// Its name.
+        name: String,
+        /// What went wrong.
+        problem: String,
+        /// What [`exit_status`](Self::exit_status) gives.
+        exit_status: u8,
+    },
     /// The launch itself failed.
     #[error(transparent)]
     Launch(#[from] LaunchError),
@@ -50,6 +61,7 @@ impl Error {
         match self {
             Self::Launch(LaunchError::NotFound(_)) => 127,
             Self::Launch(LaunchError::NotExecutable { .. }) => 126,
+            Self::Named { exit_status, .. } => *exit_status,
             _ => 125,
         }
     }

@@ -16,24 +16,30 @@
 
 mod builtin;
 mod catalogue;
+pub mod clones;
 mod error;
 mod executor;
+mod live;
 mod observe;
 mod policy;
+mod remote;
 mod report;
 mod sandbox;
 
 pub use catalogue::{HandlerInfo, Service, handlers};
 pub use error::Error;
 pub use executor::{Event, Executor, Finished, Job, JobHandle};
+pub use live::{Exec, Handle, Running, Status};
 pub use observe::{Hint, Learned};
 pub use policy::{OnViolation, Policy, PolicyError, profiles};
+pub use remote::{Remote, RemoteCommand};
 pub use report::{Outcome, Report};
 pub use sandbox::{Child, Sandbox, Stdio};
 pub use sbx_core::{Denial, Feature, Gap, Host, LaunchError, Registry, Syscall, SyscallSet, text};
 
-pub use sbx_handler_bind::PortMapping;
 pub use sbx_handler_broker as broker;
+pub use sbx_handler_broker::socket::PortMapping;
+#[cfg(feature = "open-path")]
 pub use sbx_handler_open_path::VirtualFile;
 
 /// All that a handler is written with. A crate that only defines handlers can use `sbx-core` instead.

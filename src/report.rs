@@ -3,7 +3,7 @@
 use std::os::unix::process::ExitStatusExt;
 
 use sbx_core::{Denial, Reason, Summary};
-use sbx_handler_bind::PortMapping;
+use sbx_handler_broker::socket::PortMapping;
 use serde::Serialize;
 
 use crate::{Hint, Learned};

@@ -131,6 +131,25 @@ pub(crate) fn args() -> impl Iterator<Item = Arg> {
     grouped.chain(handler_args())
 }
 
+/// The flags with these long names.
+pub(crate) fn some(names: &[&str]) -> impl Iterator<Item = Arg> {
+    all().filter(|flag| names.contains(&flag.long())).map(Flag::arg)
+}
+
+/// The keys and values that the flags set.
+pub(crate) fn changes(matches: &ArgMatches) -> Vec<(String, OsString)> {
+    let values = |flag: &'static Flag| {
+        matches
+            .try_get_many::<OsString>(flag.long())
+            .ok()
+            .flatten()
+            .into_iter()
+            .flatten()
+            .map(|value| (flag.key.into(), value.clone()))
+    };
+    all().flat_map(values).collect()
+}
+
 /// `--profile`, and the flags that configure handlers.
 pub(crate) fn handler_args() -> impl Iterator<Item = Arg> {
     let profile = Arg::new("profile").short('p').long("profile").value_name("NAME|FILE");

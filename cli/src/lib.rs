@@ -7,6 +7,7 @@ mod flags;
 mod foreground;
 mod handlers;
 mod learn;
+mod named;
 mod profile;
 mod report_file;
 mod run;
@@ -62,6 +63,7 @@ fn command() -> Command {
             handlers::command(),
             agent::command(),
         ])
+        .subcommands(named::commands())
 }
 
 /// Runs the command line of this process. Profiles can configure the handlers in `registry`.
@@ -80,6 +82,10 @@ pub fn main_with(registry: Registry) -> ExitCode {
         Some(("learn", matches)) => learn::main(matches),
         Some(("handlers", matches)) => handlers::main(matches, &registry),
         Some(("agent", matches)) => agent::main(matches, &registry),
+        Some((
+            name @ ("ps" | "inspect" | "pause" | "resume" | "kill" | "update" | "exec"),
+            matches,
+        )) => named::main(name, matches),
         Some(("check", matches)) => check::main(matches),
         Some(("profile", matches)) => profile::main(matches),
         _ => Err(Failure::new("no such command; see --help")),

@@ -39,6 +39,8 @@ pub(crate) fn command() -> Command {
         .after_help(EXAMPLES)
         .args_override_self(true)
         .args([interactive.action(ArgAction::SetTrue), report.value_parser(value_parser!(PathBuf)), explain.action(ArgAction::SetTrue)])
+        .arg(Arg::new("name").long("name").value_name("NAME").help("Let ps, pause, update, exec and the like find this sandbox"))
+        .arg(Arg::new("keep-open").long("keep-open").value_name("DURATION").requires("name").help("Stay open for exec until no command has run for this long"))
         .args(command_args())
         .args(flags::args())
 }
@@ -77,8 +79,20 @@ pub(crate) fn main(matches: &ArgMatches, registry: Registry) -> Result<u8, Failu
     }
     let report_file =
         matches.get_one::<PathBuf>("report").map(|path| ReportFile::create(path)).transpose()?;
-    let (sandbox, explains) =
+    let (mut sandbox, explains) =
         (Sandbox::new(policy).registry(registry), matches.get_flag("explain"));
+    if let Some(name) = matches.get_one::<String>("name") {
+        sandbox = sandbox.name(name);
+    }
+    if let Some(text) = matches.get_one::<String>("keep-open") {
+        let bad = || {
+            Failure::new(format!(
+                "--keep-open: `{}` is not a duration such as 30 or 10m",
+                sbx::text::escape(text)
+            ))
+        };
+        sandbox = sandbox.keep_open(sbx::text::duration(text).ok_or_else(bad)?);
+    }
     let (report, foreground) =
         attend(if explains { sandbox.explain() } else { sandbox }, &command_line(matches))?;
     for hint in &report.hints {

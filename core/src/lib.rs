@@ -34,9 +34,10 @@ pub use handler::{
     RegistryError, Result, Settings, Verdict,
 };
 pub use host::{Feature, Host};
-pub use launch::{Access, Gap, Grant, Launch, LaunchError, Limit, Summary};
+pub use launch::{Access, Gap, Grant, Joined, Launch, LaunchError, Limit, Summary};
 pub use supervisor::serve;
 pub use sys::listener::receive_descriptors;
+pub use sys::process::fork_alone;
 pub use syscall::{Family, Syscall, UnknownSyscall};
 pub use tracker::{Entry, Stopped};
 

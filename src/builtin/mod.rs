@@ -1,7 +1,9 @@
 //! The handlers that are too small, or too tied to `Policy`, for crates of their own.
 
 mod dumpable;
+mod siblings;
 mod time;
 
 pub(crate) use dumpable::Dumpable;
-pub(crate) use time::{CpuTime, Throttle, Timeout};
+pub(crate) use siblings::Siblings;
+pub(crate) use time::{CpuTime, Idle, Throttle, Timeout};

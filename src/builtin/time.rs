@@ -3,7 +3,7 @@
 use std::sync::{Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
-use sbx_core::{Control, Ending, Handler, Interests, Pause, Reason, lock};
+use sbx_core::{Control, Ending, Event, Handler, Interests, Pause, Reason, lock};
 
 pub(crate) struct Timeout {
     limit: Duration,
@@ -59,12 +59,13 @@ impl Handler for CpuTime {
 
 /// A token bucket of CPU seconds. The tree is paused while it is overdrawn.
 pub(crate) struct Throttle {
-    share: f64,
     state: Mutex<Bucket>,
 }
 
 #[derive(Default)]
 struct Bucket {
+    /// Of one core. `None` for no limit.
+    share: Option<f64>,
     balance: f64,
     /// When the balance was last brought up to date, and the CPU time used until then.
     settled: Option<(Instant, Duration)>,
@@ -78,8 +79,14 @@ impl Throttle {
     /// The debt, in CPU seconds, that suggests threads which run only between two looks.
     const EVASION: f64 = 0.1;
 
-    pub(crate) fn new(percent: u32) -> Self {
-        Self { share: f64::from(percent) / 100.0, state: Mutex::default() }
+    pub(crate) fn new(percent: Option<u32>) -> Self {
+        let throttle = Self { state: Mutex::default() };
+        throttle.set(percent);
+        throttle
+    }
+
+    pub(crate) fn set(&self, percent: Option<u32>) {
+        lock(&self.state).share = percent.map(|percent| f64::from(percent) / 100.0);
     }
 }
 
@@ -93,9 +100,13 @@ impl Handler for Throttle {
         let (now, used) = (Instant::now(), sandbox.cpu_time());
         let (then, used_then) =
             bucket.settled.replace((now, used)).unwrap_or((now, Duration::ZERO));
+        let Some(share) = bucket.share else {
+            (bucket.balance, bucket.pause) = (0.0, None);
+            return Some(10 * Self::TICK);
+        };
         let spent = used.saturating_sub(used_then).as_secs_f64();
-        bucket.balance = (bucket.balance + (now - then).as_secs_f64() * self.share - spent)
-            .min(Self::BURST * self.share);
+        bucket.balance =
+            (bucket.balance + (now - then).as_secs_f64() * share - spent).min(Self::BURST * share);
         if bucket.balance >= 0.0 {
             bucket.pause = None;
         } else if spent > 0.0 {
@@ -106,5 +117,39 @@ impl Handler for Throttle {
             });
         }
         Some(Self::TICK)
+    }
+}
+
+/// Ends a sandbox that is kept open, once no command has run in it for a time.
+pub(crate) struct Idle {
+    limit: Duration,
+    last_busy: Mutex<Instant>,
+}
+
+impl Idle {
+    pub(crate) fn new(limit: Duration) -> Self {
+        Self { limit, last_busy: Mutex::new(Instant::now()) }
+    }
+}
+
+impl Handler for Idle {
+    fn interests(&self) -> Interests {
+        Interests::new().lifecycle()
+    }
+
+    fn event(&self, event: &Event<'_>) {
+        // A command can come and go between two looks.
+        if matches!(event, Event::Executed { sandbox, .. } if sandbox.running_commands() > 0) {
+            *lock(&self.last_busy) = Instant::now();
+        }
+    }
+
+    fn watch(&self, sandbox: &Control) -> Option<Duration> {
+        if sandbox.running_commands() > 0 {
+            *lock(&self.last_busy) = Instant::now();
+        } else if lock(&self.last_busy).elapsed() >= self.limit {
+            sandbox.end(Ending::new(Reason::Request, "it was idle"));
+        }
+        Some((self.limit / 20).clamp(Duration::from_millis(5), Duration::from_secs(1)))
     }
 }

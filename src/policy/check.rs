@@ -46,7 +46,8 @@ impl Policy {
         if self.time_start.is_some_and(|start| !super::Moment::is_in_range(&start)) {
             return refuse("time_start", "it must lie between 1970 and 2261".into());
         }
-        crate::sandbox::network::rules(self)?;
+        #[cfg(feature = "network")]
+        crate::sandbox::wiring::network::rules(self)?;
         match self
             .env
             .keys()

@@ -1,6 +1,7 @@
 //! What a program may do.
 
 mod check;
+mod nesting;
 pub mod profiles;
 mod values;
 
@@ -287,6 +288,18 @@ impl Policy {
             .filter(|(key, _)| keys.contains(key))
             .map(|(key, value)| (key.into(), value))
             .collect()
+    }
+
+    /// A key outside `keys` in which `other` differs.
+    pub(crate) fn differs_beyond(&self, other: &Self, keys: &[&str]) -> Option<&'static str> {
+        let tables =
+            [("env", self.env != other.env), ("handlers", self.handlers != other.handlers)];
+        let differs = |key: &&str| {
+            !keys.contains(key)
+                && (self.values_of(&[key]) != other.values_of(&[key])
+                    || tables.contains(&(*key, true)))
+        };
+        Self::KEYS.iter().copied().find(differs)
     }
 
     /// A key other than `handlers` that differs from the default.

@@ -1,42 +1,35 @@
-//! Turning a policy into rules and handlers.
+//! Turning a policy into a launch.
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
-use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::path::Path;
 use std::sync::Arc;
 
-use sbx_core::{Access, AnyHandler, Host, Launch, LaunchError, Limit, SyscallPolicy};
-use sbx_handler_bind::{Ports, Publisher};
-use sbx_handler_clone::TaskLimits;
-use sbx_handler_memory::Memory;
-use sbx_handler_open_path::Config;
+use sbx_core::{Access, AnyHandler, Gap, Host, Launch, LaunchError};
 
-use super::files::{self, Files};
-use super::network::{self, Network};
-use super::scratch::{Scratch, Sweeper};
+use super::scratch::Scratch;
 use super::stdio::Streams;
-use super::{Sandbox, base, repeatable, shipped};
-use crate::builtin::{CpuTime, Dumpable, Throttle, Timeout};
+use super::wiring::{self, Inputs, Parts};
+use super::{Sandbox, base, files, kernel, shipped};
+use crate::builtin::{Idle, Siblings};
+use crate::live::Live;
 use crate::observe::{self, Observer, Purpose};
-use crate::{Error, OnViolation, Policy, PolicyError, Report, VirtualFile};
+use crate::remote::Endpoint;
+use crate::{Error, Policy, Report};
 
-const OPEN_PATH: &str = "open-path";
 const KEPT_WHEN_CLEAN: [&str; 6] = ["PATH", "HOME", "TERM", "LANG", "USER", "SHELL"];
 
-/// Adds to the report, once no process is left.
+/// Cleans up or adds to the report, once no process is left.
 pub(super) type Finisher = Box<dyn FnOnce(&mut Report) + Send>;
 
 /// A launch, and what must last as long as its sandbox.
 pub(super) struct Assembly {
     pub(super) launch: Launch,
     pub(super) streams: Streams,
-    pub(super) scratch: Vec<Scratch>,
-    pub(super) ports: Option<Arc<Ports>>,
-    pub(super) publishers: Vec<Publisher>,
+    pub(super) live: Live,
+    pub(super) endpoint: Option<Endpoint>,
     pub(super) finishers: Vec<Finisher>,
-    pub(super) policy: Policy,
 }
 
 pub(super) fn assemble(
@@ -44,18 +37,9 @@ pub(super) fn assemble(
     command: Vec<OsString>,
     capture: bool,
 ) -> Result<Assembly, Error> {
-    let Sandbox {
-        policy,
-        registry,
-        handlers,
-        mut virtual_files,
-        stdio,
-        host,
-        on_stop,
-        on_gap,
-        purpose,
-    } = sandbox;
+    let (policy, registry, parent) = (&sandbox.policy, &sandbox.registry, sandbox.parent.as_ref());
     policy.validate()?;
+    parent.map_or(Ok(()), |parent| parent.admit(policy))?;
     // Before anything is opened here, which could take the number of one that is not open.
     if let Some(fd) =
         policy.keep_fds.iter().find(|fd| base::link_to(**fd).symlink_metadata().is_err())
@@ -64,30 +48,14 @@ pub(super) fn assemble(
             LaunchError::Invalid(format!("cannot keep descriptor {fd}: it is not open")).into()
         );
     }
-    let mut handlers = shipped::configured(&policy, &registry, handlers)?;
-    for (_, settings) in policy
-        .handlers
-        .iter()
-        .filter(|(name, _)| name == OPEN_PATH && shipped::is_kept(&registry, name))
-    {
-        let files = settings.parse::<Config>().and_then(|config| Ok(config.files()?));
-        virtual_files.extend(
-            files.map_err(|cause| {
-                PolicyError::new(None, format!("[handlers.{OPEN_PATH}]: {cause}"))
-            })?,
-        );
-    }
+    let endpoint = sandbox.name.as_deref().map(Endpoint::claim).transpose()?;
+    let is_adjustable = sandbox.is_adjustable || endpoint.is_some() || sandbox.idle_time.is_some();
+    let mut handlers = shipped::configured(policy, registry, sandbox.handlers)?;
     let folder = policy.cwd.as_deref().map(open_folder).transpose()?;
-    let mut access = access(&policy);
-    let files = files::arrange(&policy, &mut access)?;
-    let Network { connect, bind, ports, publishers } =
-        network::arrange(&policy, &mut access, &files, purpose == Some(Purpose::Learn))?;
-    let Files { handler: mut open_path, denied, scratch, .. } = files;
-    for (path, text) in connect.resolver_files(policy.base) {
-        open_path = open_path.file(path, VirtualFile::fixed(text).without_status());
-    }
-    let (streams, guest_stdio) = Streams::connect(stdio, policy.max_output, capture)?;
 
+    let mut access = kernel::access(policy, is_adjustable);
+    let files = files::arrange(policy, &mut access, parent.map(|parent| parent.grants()))?;
+    let (streams, guest_stdio) = Streams::connect(sandbox.stdio, policy.max_output, capture)?;
     if policy.base {
         let own = (0..)
             .zip(&guest_stdio)
@@ -98,28 +66,40 @@ pub(super) fn assemble(
             policy.max_output.is_none(),
         )?;
     }
-    let mut memory = Memory::new(policy.max_memory);
-    for folder in &scratch {
-        memory = memory.counting(folder.handle()?.into());
+    let Parts { handlers: mut own, levers, helpers, is_denied, name_of, .. } =
+        wiring::wire(Inputs {
+            policy,
+            files: &files,
+            access: &mut access,
+            is_adjustable,
+            is_learning: sandbox.purpose == Some(Purpose::Learn),
+            #[cfg(feature = "open-path")]
+            virtual_files: sandbox.virtual_files,
+            reads_path_settings: shipped::is_kept(registry, "open-path"),
+        })?;
+    let mut gaps = shipped::customise(&mut own, policy, registry)?;
+    let has = |name| own.iter().any(|handler| handler.name() == name);
+    if !files.grants.proc.is_empty() && !has("open-path") {
+        gaps.push((
+            Gap::new("the view of /proc", "the `open-path` handler is left out of this program"),
+            false,
+        ));
     }
-    let (memory, mut open_path, virtual_sources) = repeatable::handlers(&policy, memory, open_path);
-    let memory = Arc::new(memory);
-    let budget = memory.clone();
-    open_path = open_path.meminfo(move |call| budget.budget(call.sandbox()));
-    for (path, file) in virtual_files {
-        if path.is_relative() {
-            return Err(Error::path("put a virtual file at", path)(io::Error::other(
-                "the path must be absolute",
-            )));
-        }
-        open_path = open_path.file(path, file);
-    }
-    let connect = Arc::new(connect);
+    let syscalls =
+        kernel::syscalls(policy, has("connect")).report_violations(sandbox.purpose.is_some());
+
+    // A nested sandbox answers to its parent's own handlers, and shares its parent's budgets.
+    let (inherited, budgets) = parent.map(|parent| parent.lend()).unwrap_or_default();
+    handlers.splice(0..0, inherited);
+    let own_budgets =
+        own.iter().filter(|handler| ["clone", "memory"].contains(&handler.name())).cloned();
+    let to_lend = (handlers.clone(), own_budgets.chain(budgets.iter().cloned()).collect());
+
     let mut finishers: Vec<Finisher> = Vec::new();
-    if let Some(purpose) = purpose {
-        let observer = Arc::new(Observer::new(access.grants(), purpose));
+    if let Some(purpose) = sandbox.purpose {
+        let (observer, policy) =
+            (Arc::new(Observer::new(access.grants(), purpose)), policy.clone());
         handlers.push(AnyHandler::new("observer", observer.clone()));
-        let (policy, connect) = (policy.clone(), connect.clone());
         finishers.push(Box::new(move |report| {
             let findings = sbx_core::lock(&observer.findings);
             match purpose {
@@ -128,102 +108,59 @@ pub(super) fn assemble(
                 }
                 Purpose::Learn => {
                     report.learned =
-                        Some(observe::learned(&findings, report, |ip| connect.name_of(ip)))
+                        Some(observe::learned(&findings, report, |ip| name_of.as_ref()?(ip)))
                 }
             }
         }));
     }
-    let mut own = Vec::from([
-        AnyHandler::new("clone", TaskLimits::new(policy.max_processes, policy.max_threads)),
-        AnyHandler::new("memory", memory),
-        AnyHandler::new(OPEN_PATH, open_path),
-        AnyHandler::new("connect", connect),
-        AnyHandler::new("bind", bind),
-    ]);
-    own.extend(virtual_sources);
-    let gaps = shipped::customise(&mut own, &policy, &registry)?;
-    handlers.extend(own);
-    handlers.extend(small_handlers(&policy, &scratch));
+    handlers.extend(own.into_iter().chain(budgets));
+    handlers.extend(is_adjustable.then(|| AnyHandler::new("exec", Siblings::default())));
+    handlers.extend(sandbox.idle_time.map(|time| AnyHandler::new("keep_open", Idle::new(time))));
 
-    let forbids_dumps = policy.no_coredump || !denied.is_empty();
-    let start = policy.cwd.clone().unwrap_or_default();
-    let is_denied = move |program: &Path| {
-        !denied.is_empty()
-            && start.join(program).canonicalize().is_ok_and(|real| denied.matches(&real))
-    };
-    let mut launch = Launch::new(command)
-        .env(environment(&policy, scratch.first().map(Scratch::path)))
-        .refuse_programs(is_denied)
+    let mut launch = kernel::settings(policy, Launch::new(command), is_denied.is_some())
+        .env(environment(policy, files.scratch.first().map(Scratch::path)))
         .stdio(guest_stdio)
-        .keep_fds(policy.keep_fds.iter().copied())
-        .close_fds(policy.close_fds)
-        .randomize_memory(!policy.no_randomize_memory)
-        .huge_pages(!policy.no_huge_pages)
         .access(access)
-        .syscalls(syscalls(&policy).report_violations(purpose.is_some()))
+        .syscalls(syscalls)
         .handlers(handlers)
         .best_effort(!policy.strict);
-    let limits = [
-        (Limit::OpenFiles, policy.max_open_files.map(|n| n as u64)),
-        (Limit::FileSize, policy.max_file_size),
-        // The kernel writes a core dump by itself, even over a denied file.
-        (Limit::CoreSize, forbids_dumps.then(repeatable::no_core_size)),
-    ];
-    for (limit, value) in limits.into_iter().filter_map(|(limit, value)| Some((limit, value?))) {
-        launch = launch.limit(limit, value);
+    launch =
+        gaps.into_iter().fold(launch, |launch, (gap, is_accepted)| launch.gap(gap, is_accepted));
+    if let Some(is_denied) = is_denied {
+        let start = policy.cwd.clone().unwrap_or_default();
+        launch = launch.refuse_programs(move |program| {
+            start.join(program).canonicalize().is_ok_and(|real| is_denied(&real))
+        });
     }
     if let Some(folder) = folder {
         launch = launch.current_dir(folder);
     }
-    launch =
-        gaps.into_iter().fold(launch, |launch, (gap, is_accepted)| launch.gap(gap, is_accepted));
-    let host = host.or_else(|| (!policy.strict).then(Host::probe));
-    if let (Some(notify), Some(host), false) = (on_gap, host, policy.strict) {
-        launch.gaps(&host).iter().for_each(notify);
+    if let Some(parent) = parent {
+        launch = launch.within(parent.control().clone());
     }
-    if let Some(host) = host {
-        launch = launch.host(host);
+    if is_adjustable {
+        launch = launch.joinable(sandbox.idle_time.is_some());
     }
-    if let Some(notify) = on_stop {
+    if let Some(notify) = sandbox.on_stop {
         launch = launch.on_stop(notify);
     }
-    Ok(Assembly { launch, streams, scratch, ports, publishers, finishers, policy })
+    if let Some(host) = sandbox.host.or_else(|| (!policy.strict).then(Host::probe)) {
+        sandbox
+            .on_gap
+            .filter(|_| !policy.strict)
+            .into_iter()
+            .for_each(|notify| launch.gaps(&host).iter().for_each(notify));
+        launch = launch.host(host);
+    }
+    let files::Files { grants, scratch } = files;
+    finishers.push(Box::new(move |_| drop((scratch, helpers))));
+    let live = Live::new(policy.clone(), grants, levers, to_lend, is_adjustable, parent.cloned());
+    Ok(Assembly { launch, streams, live, endpoint, finishers })
 }
 
 fn open_folder(path: &Path) -> Result<OwnedFd, Error> {
     // The dot makes the kernel check that it is a folder, and one that may be entered.
     Access::open(path.join(".")).map(Into::into).map_err(Error::path("start in", path))
-}
-
-fn access(policy: &Policy) -> Access {
-    let mut access = Access::new();
-    if !policy.isolate_signals {
-        access.share_signals();
-    }
-    if !policy.isolate_ipc {
-        access.share_abstract_sockets();
-    }
-    access
-}
-
-fn syscalls(policy: &Policy) -> SyscallPolicy {
-    let syscalls = SyscallPolicy::new(policy.syscalls)
-        .host_ipc(!policy.isolate_ipc)
-        .kill_on_violation(policy.on_violation == OnViolation::Kill);
-    let syscalls = network::without_handlers(policy, syscalls);
-    let syscalls = repeatable::keep_settings(policy, syscalls);
-    let syscalls = policy.allow_syscalls.iter().copied().fold(syscalls, SyscallPolicy::allow);
-    policy.deny_syscalls.iter().copied().fold(syscalls, SyscallPolicy::deny)
-}
-
-fn small_handlers(policy: &Policy, scratch: &[Scratch]) -> Vec<AnyHandler> {
-    let mut handlers = vec![AnyHandler::new("dumpable", Dumpable)];
-    handlers.extend(policy.timeout.map(|limit| AnyHandler::new("timeout", Timeout::new(limit))));
-    handlers.extend(policy.cpu_time.map(|limit| AnyHandler::new("cpu_time", CpuTime(limit))));
-    handlers
-        .extend(policy.max_cpu.map(|percent| AnyHandler::new("max_cpu", Throttle::new(percent))));
-    handlers.push(AnyHandler::new("sweeper", Sweeper::beside(scratch)));
-    handlers
 }
 
 fn environment(policy: &Policy, temporary: Option<&Path>) -> BTreeMap<OsString, OsString> {

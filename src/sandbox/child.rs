@@ -10,11 +10,10 @@ use std::time::Instant;
 
 use sbx_core::{Control, Ending, Reason, Summary, lock};
 
-use sbx_handler_bind::{PortMapping, Ports};
-
 use super::assemble::Assembly;
 use super::relay::{Delivery, Running};
-use crate::{Error, Report};
+use crate::remote::Server;
+use crate::{Error, Handle, Policy, PortMapping, Report, Sandbox};
 
 /// Whoever ends the program with one of these does not want to wait for a stalled reader.
 const ENDING_SIGNALS: [i32; 5] =
@@ -30,8 +29,7 @@ pub struct Child {
     pub stdout: Option<PipeReader>,
     /// The other end of a piped standard error.
     pub stderr: Option<PipeReader>,
-    control: Control,
-    ports: Option<Arc<Ports>>,
+    handle: Handle,
     completion: Arc<Completion>,
 }
 
@@ -45,14 +43,16 @@ struct Completion {
 
 impl Child {
     pub(super) fn start(
-        Assembly { launch, streams, scratch, ports, publishers, finishers, policy }: Assembly,
+        Assembly { launch, streams, live, endpoint, finishers }: Assembly,
     ) -> Result<Self, Error> {
         let completion = Arc::<Completion>::default();
         let (theirs, began) = (completion.clone(), Instant::now());
         let (hand_over, relay) = mpsc::channel::<Running>();
-        let final_ports = ports.clone();
+        let live = Arc::new(live);
+        let ending = live.clone();
+        let (hand_over_server, server) = mpsc::channel::<Server>();
         let control = launch.start(move |mut summary: Summary| {
-            drop((scratch, publishers));
+            let policy = ending.close();
             let overdue = || policy.timeout.filter(|timeout| began.elapsed() >= *timeout);
             let was_killed = summary.ending.is_some()
                 || summary.status.signal().is_some_and(|signal| ENDING_SIGNALS.contains(&signal));
@@ -72,9 +72,11 @@ impl Child {
             let mut report = Report {
                 stdout,
                 stderr,
-                ports: final_ports.map(|ports| ports.map()).unwrap_or_default(),
+                ports: ending.ports(),
                 ..Report::new(summary, policy.max_memory)
             };
+            // The name is free again by the time that anyone learns of the end.
+            drop(server.recv());
             finishers.into_iter().for_each(|finish| finish(&mut report));
             let mut state = lock(&theirs.state);
             state.0 = Some(report);
@@ -87,36 +89,53 @@ impl Child {
             .relay
             .map(|relay| relay.start(&control).map(|running| hand_over.send(running)))
             .transpose();
-        drop(hand_over);
+        let handle = Handle::new(live, control);
+        let served = endpoint
+            .map(|endpoint| {
+                endpoint.serve(handle.clone()).map(|server| hand_over_server.send(server))
+            })
+            .transpose();
+        drop((hand_over, hand_over_server));
         let [stdout, stderr] = streams.outputs;
-        let child = Self { stdin: streams.stdin, stdout, stderr, control, ports, completion };
+        let child = Self { stdin: streams.stdin, stdout, stderr, handle, completion };
+        served.map_err(Error::system("serve the sandbox's name"))?;
         started.map(|_| child).map_err(Error::system("relay the program's output"))
     }
 
     /// The process id of the program.
     pub fn id(&self) -> u32 {
-        self.control.first_pid()
+        self.control().first_pid()
     }
 
     /// A handle for other threads to inspect, pause, signal or end the sandbox with.
     pub fn control(&self) -> &Control {
-        &self.control
+        self.handle.control()
+    }
+
+    /// A handle that pauses, updates and inspects the sandbox, and starts further commands in it.
+    pub fn handle(&self) -> &Handle {
+        &self.handle
+    }
+
+    /// A sandbox within this one: see [`Handle::sandbox`].
+    pub fn sandbox(&self, policy: Policy) -> Sandbox {
+        self.handle.sandbox(policy)
     }
 
     /// The ports that the guest has bound so far, under `port_remap`.
     pub fn ports(&self) -> Vec<PortMapping> {
-        self.ports.as_ref().map(|ports| ports.map()).unwrap_or_default()
+        self.handle.ports()
     }
 
     /// Sends `signal` to the program, unless it has ended.
     pub fn signal(&self, signal: i32) -> io::Result<()> {
-        self.control.signal(signal)
+        self.control().signal(signal)
     }
 
     /// Kills every process in the sandbox.
     pub fn kill(&self) {
         self.completion.unwanted.store(true, SeqCst);
-        self.control.end(Ending::new(Reason::Request, "it was killed on request"));
+        self.control().end(Ending::new(Reason::Request, "it was killed on request"));
     }
 
     /// The report, if the sandbox has ended.

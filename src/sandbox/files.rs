@@ -1,28 +1,32 @@
-//! The part of a policy that is about files: Landlock's rules, and the handler that completes them.
+//! Landlock's rules for the policy's own grants, and the private folders.
 
 use std::fs::File;
 use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
 use sbx_core::{Access, Grant};
-use sbx_handler_open_path::{Denied, OpenPath};
 
 use super::base::link_to;
 use super::scratch::Scratch;
-use crate::{Error, Policy, PolicyError};
+use crate::{Error, Policy};
 
 const SHARED_MEMORY: &str = "/dev/shm";
-/// Kept out of a grant on a folder above them.
-const KERNEL_INTERNALS: [&str; 2] = ["/sys/kernel", "/sys/firmware"];
+
+/// What has been granted, as paths without links.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Grants {
+    /// The policy's grants, of either kind, other than those in /proc.
+    pub(crate) readable: Vec<PathBuf>,
+    /// What may be written, the private folders included.
+    pub(crate) writable: Vec<PathBuf>,
+    /// Parts of the view of /proc, relative to it, each with whether it may be written.
+    pub(crate) proc: Vec<(PathBuf, bool)>,
+}
 
 pub(super) struct Files {
-    pub(super) handler: OpenPath,
-    pub(super) denied: Arc<Denied>,
-    /// The private folders. `TMPDIR` is the first.
+    pub(super) grants: Grants,
+    /// The private folders: `TMPDIR`, and then that for shared memory if there is one.
     pub(super) scratch: Vec<Scratch>,
-    /// What may be written, without links.
-    pub(super) writable: Vec<PathBuf>,
 }
 
 fn real_path(file: &File) -> std::io::Result<PathBuf> {
@@ -38,9 +42,27 @@ fn proc_part(real: &Path) -> Option<PathBuf> {
     Some(if own.starts_with("task") { "self/task".into() } else { Path::new("self").join(own) })
 }
 
-/// Adds the policy's own grants and the private folders to `access`.
-pub(super) fn arrange(policy: &Policy, access: &mut Access) -> Result<Files, Error> {
-    let (mut handler, mut granted, mut writable) = (OpenPath::new(), Vec::new(), Vec::new());
+impl Grants {
+    fn covers(&self, real: &Path, grant: Grant) -> bool {
+        let is_beneath = |roots: &[PathBuf]| roots.iter().any(|root| real.starts_with(root));
+        match proc_part(real) {
+            Some(part) => self.proc.iter().any(|(own, writable)| {
+                part.starts_with(own) && (*writable || grant == Grant::Read)
+            }),
+            None => {
+                is_beneath(&self.writable) || grant == Grant::Read && is_beneath(&self.readable)
+            }
+        }
+    }
+}
+
+/// Adds the policy's grants and the private folders to `access`. None may reach beyond `ceiling`.
+pub(super) fn arrange(
+    policy: &Policy,
+    access: &mut Access,
+    ceiling: Option<&Grants>,
+) -> Result<Files, Error> {
+    let mut grants = Grants::default();
     let readable =
         policy.fs_readable.iter().map(|path| (path, Grant::Read, "grant read access to"));
     for (path, grant, action) in readable
@@ -48,9 +70,15 @@ pub(super) fn arrange(policy: &Policy, access: &mut Access) -> Result<Files, Err
     {
         let opened = Access::open(path).and_then(|file| Ok((real_path(&file)?, file)));
         let (real, file) = opened.map_err(Error::path(action, path))?;
+        // By the file that was opened, because the parent's guest may be changing links meanwhile.
+        if ceiling.is_some_and(|ceiling| !ceiling.covers(&real, grant)) {
+            return Err(Error::path(action, path)(std::io::Error::other(
+                "the parent sandbox does not have it",
+            )));
+        }
         if let Some(part) = proc_part(&real) {
             // The guest's own rules leave /proc out, so that only the view leads there.
-            handler = handler.proc(part, grant == Grant::Full);
+            grants.proc.push((part, grant == Grant::Full));
             Access::open("/proc")
                 .and_then(|proc| access.grant_to_handlers(proc, &[grant]))
                 .map_err(Error::path(action, path))?;
@@ -60,45 +88,26 @@ pub(super) fn arrange(policy: &Policy, access: &mut Access) -> Result<Files, Err
         if real.is_absolute() {
             access.grant(file, &[grant]).map_err(Error::path(action, path))?;
         }
-        if real == Path::new("/") {
-            handler = handler.proc("", grant == Grant::Full);
-        }
-        writable.extend((grant == Grant::Full).then(|| real.clone()));
-        granted.push(real);
+        grants
+            .proc
+            .extend((real == Path::new("/")).then(|| (PathBuf::new(), grant == Grant::Full)));
+        grants.writable.extend((grant == Grant::Full).then(|| real.clone()));
+        grants.readable.push(real);
     }
 
     let mut scratch = Vec::new();
     if policy.base {
         scratch.push(Scratch::create(&std::env::temp_dir())?);
         // A host without the folder has no POSIX shared memory outside the sandbox either.
-        if !writable.iter().any(|root| Path::new(SHARED_MEMORY).starts_with(root))
-            && let Ok(folder) = Scratch::create(SHARED_MEMORY.as_ref())
-        {
-            handler = handler.shared_memory(folder.path(), granted.clone());
-            scratch.push(folder);
-        }
-        if let Ok(terminals) = Access::open("/dev/pts") {
-            access
-                .grant_to_handlers(terminals, &[Grant::Read, Grant::Write])
-                .map_err(Error::path("grant", "/dev/pts"))?;
-            handler = handler.terminals();
-        }
+        let is_shared =
+            grants.writable.iter().any(|root| Path::new(SHARED_MEMORY).starts_with(root));
+        scratch
+            .extend((!is_shared).then(|| Scratch::create(SHARED_MEMORY.as_ref()).ok()).flatten());
     }
     for folder in &scratch {
         let file = folder.handle()?;
-        writable.push(real_path(&file).map_err(Error::path("grant", folder.path()))?);
+        grants.writable.push(real_path(&file).map_err(Error::path("grant", folder.path()))?);
         access.grant(file, &[Grant::Full]).map_err(Error::path("grant", folder.path()))?;
     }
-
-    let is_covered = |internal: &PathBuf| {
-        granted.iter().any(|root| internal.starts_with(root) && internal != root)
-    };
-    let internals = KERNEL_INTERNALS.into_iter().map(PathBuf::from).filter(is_covered);
-    let patterns: Vec<_> = policy.fs_denied.iter().cloned().chain(internals).collect();
-    let denied = Arc::new(
-        Denied::new(&patterns, granted)
-            .map_err(|error| PolicyError::new(None, error.to_string()))?,
-    );
-    let handler = writable.iter().fold(handler, OpenPath::writable).deny(denied.clone());
-    Ok(Files { handler, denied, scratch, writable })
+    Ok(Files { grants, scratch })
 }

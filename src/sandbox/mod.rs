@@ -3,17 +3,17 @@
 mod assemble;
 mod base;
 mod child;
-mod files;
-pub(crate) mod network;
+pub(crate) mod files;
+mod kernel;
 mod relay;
-mod repeatable;
 mod scratch;
 pub(crate) mod shipped;
-mod stdio;
+pub(crate) mod stdio;
+pub(crate) mod wiring;
 
 use std::ffi::OsString;
 use std::fmt;
-use std::path::PathBuf;
+use std::time::Duration;
 
 pub use child::Child;
 use sbx_core::{AnyHandler, Gap, Handler, Host, Registry};
@@ -21,7 +21,7 @@ pub(crate) use scratch::Scratch;
 pub use stdio::Stdio;
 
 use crate::observe::{self, Purpose};
-use crate::{Error, Policy, Report, VirtualFile};
+use crate::{Error, Handle, Policy, Report};
 
 type OnGap = dyn Fn(&Gap) + Send;
 
@@ -34,7 +34,12 @@ pub struct Sandbox {
     policy: Policy,
     registry: Registry,
     handlers: Vec<AnyHandler>,
-    virtual_files: Vec<(PathBuf, VirtualFile)>,
+    #[cfg(feature = "open-path")]
+    virtual_files: Vec<(std::path::PathBuf, crate::VirtualFile)>,
+    name: Option<String>,
+    idle_time: Option<Duration>,
+    is_adjustable: bool,
+    parent: Option<Handle>,
     stdio: [Stdio; 3],
     host: Option<Host>,
     on_stop: Option<Box<dyn Fn(i32) + Send>>,
@@ -50,7 +55,12 @@ impl Sandbox {
             policy,
             registry: Registry::new(),
             handlers: Vec::new(),
+            #[cfg(feature = "open-path")]
             virtual_files: Vec::new(),
+            name: None,
+            idle_time: None,
+            is_adjustable: false,
+            parent: None,
             stdio,
             host: None,
             on_stop: None,
@@ -68,6 +78,27 @@ impl Sandbox {
     /// Fills [`Report::hints`]. Every call that names a file or an address is then intercepted.
     pub fn explain(self) -> Self {
         Self { purpose: Some(Purpose::Explain), ..self }
+    }
+
+    /// Lets its [`Handle`] update limits and start further commands. That costs a little, because calls are
+    /// intercepted for limits that are not set yet.
+    pub fn adjustable(self) -> Self {
+        Self { is_adjustable: true, ..self }
+    }
+
+    /// Makes it adjustable, and lets the user's other processes find it as a [`Remote`](crate::Remote).
+    pub fn name(self, name: impl Into<String>) -> Self {
+        Self { name: Some(name.into()), ..self }
+    }
+
+    /// Makes it adjustable, and keeps it open after its program has ended, until no command has been running
+    /// for `idle_time`. Background processes last until then.
+    pub fn keep_open(self, idle_time: Duration) -> Self {
+        Self { idle_time: Some(idle_time), ..self }
+    }
+
+    pub(crate) fn within(self, parent: Handle) -> Self {
+        Self { parent: Some(parent), ..self }
     }
 
     /// The policy.
@@ -142,7 +173,12 @@ impl Sandbox {
     }
 
     /// Puts `file` at `path`, which must be absolute. It needs no grant.
-    pub fn virtual_file(mut self, path: impl Into<PathBuf>, file: VirtualFile) -> Self {
+    #[cfg(feature = "open-path")]
+    pub fn virtual_file(
+        mut self,
+        path: impl Into<std::path::PathBuf>,
+        file: crate::VirtualFile,
+    ) -> Self {
         self.virtual_files.push((path.into(), file));
         self
     }

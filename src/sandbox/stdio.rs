@@ -1,11 +1,12 @@
 //! The guest's standard streams.
 
 use std::fs::File;
-use std::io::{self, PipeReader, PipeWriter, Seek, Write};
+use std::io::{self, PipeReader, PipeWriter, Read, Seek, Write};
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::fs::MetadataExt;
 
 use nix::fcntl::{FcntlArg, SealFlag, fcntl};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 
 use super::relay::{Relay, Sink};
@@ -68,16 +69,17 @@ impl From<File> for Stdio {
 
 /// The supervisor's ends of the streams.
 #[derive(Default)]
-pub(super) struct Streams {
-    pub(super) stdin: Option<PipeWriter>,
-    pub(super) outputs: [Option<PipeReader>; 2],
+pub(crate) struct Streams {
+    pub(crate) stdin: Option<PipeWriter>,
+    pub(crate) outputs: [Option<PipeReader>; 2],
     pub(super) relay: Option<Relay>,
 }
 
+type Started = (Option<PipeWriter>, [Option<PipeReader>; 2], Option<Box<dyn FnOnce() + Send>>);
 type GuestEnds = [Option<OwnedFd>; 3];
 
 impl Streams {
-    pub(super) fn connect(
+    pub(crate) fn connect(
         stdio: [Stdio; 3],
         max_output: Option<u64>,
         capture: bool,
@@ -87,6 +89,16 @@ impl Streams {
             .open(stdio, max_output, capture)
             .map_err(Error::system("set up the standard streams"))?;
         Ok((streams, ends))
+    }
+
+    /// Starts the relay, if there is one. The function delivers the rest once the writer has ended.
+    pub(crate) fn start(self, control: &sbx_core::Control) -> io::Result<Started> {
+        let relay = self.relay.map(|relay| relay.start(control)).transpose()?;
+        Ok((
+            self.stdin,
+            self.outputs,
+            relay.map(|relay| Box::new(move || drop(relay.finish(|| false))) as _),
+        ))
     }
 
     fn open(
@@ -168,6 +180,44 @@ impl Streams {
             }
         }))
     }
+}
+
+/// Reads two pipes to their ends, side by side.
+pub(crate) fn read_both(pipes: [Option<PipeReader>; 2]) -> io::Result<[Vec<u8>; 2]> {
+    let mut collected = <[Vec<u8>; 2]>::default();
+    read_each(pipes, |index, bytes| {
+        collected[index].extend_from_slice(bytes);
+        let is_bounded = collected.iter().map(Vec::len).sum::<usize>() as u64 <= CAPTURE_LIMIT;
+        if is_bounded { Ok(()) } else { Err(io::Error::other("there is more than 256 MiB of it")) }
+    })?;
+    Ok(collected)
+}
+
+/// Hands `take` what comes from either pipe, with that pipe's index, until both have ended.
+pub(crate) fn read_each(
+    pipes: [Option<PipeReader>; 2],
+    mut take: impl FnMut(usize, &[u8]) -> io::Result<()>,
+) -> io::Result<()> {
+    let mut open: Vec<_> =
+        pipes.into_iter().enumerate().filter_map(|(index, pipe)| Some((index, pipe?))).collect();
+    let mut buffer = vec![0; 1 << 16];
+    while !open.is_empty() {
+        let mut fds: Vec<_> =
+            open.iter().map(|(_, pipe)| PollFd::new(pipe.as_fd(), PollFlags::POLLIN)).collect();
+        match poll(&mut fds, PollTimeout::NONE) {
+            Err(nix::Error::EINTR) => continue,
+            polled => polled?,
+        };
+        let ready: Vec<_> =
+            (0..fds.len()).rev().filter(|at| fds[*at].any() != Some(false)).collect();
+        for at in ready {
+            match open[at].1.read(&mut buffer)? {
+                0 => drop(open.remove(at)),
+                length => take(open[at].0, &buffer[..length])?,
+            }
+        }
+    }
+    Ok(())
 }
 
 fn same_file(a: &File, b: &File) -> bool {

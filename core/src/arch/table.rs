@@ -48,7 +48,7 @@ classify! {
         uretprobe uprobe;
     General:
         fork vfork execve execveat wait4 waitid kill rt_sigqueueinfo rt_tgsigqueueinfo signalfd signalfd4
-        pidfd_open pidfd_send_signal prctl seccomp personality
+        pidfd_open pidfd_send_signal prctl seccomp personality unshare
         landlock_create_ruleset landlock_add_rule landlock_restrict_self
         socket socketpair connect accept accept4 bind listen shutdown getsockname getpeername setsockopt getsockopt
         sendto recvfrom sendmsg recvmsg sendmmsg recvmmsg sendfile splice tee copy_file_range
@@ -68,7 +68,7 @@ classify! {
         sched_setparam sched_getparam sched_setscheduler sched_getscheduler sched_setattr sched_getattr
         sched_setaffinity sched_get_priority_max sched_get_priority_min sched_rr_get_interval;
     Rare:
-        unshare modify_ldt set_thread_area get_thread_area get_robust_list vmsplice remap_file_pages cachestat
+        modify_ldt set_thread_area get_thread_area get_robust_list vmsplice remap_file_pages cachestat
         io_setup io_destroy io_getevents io_pgetevents io_submit io_cancel
         mbind set_mempolicy set_mempolicy_home_node migrate_pages move_pages
         adjtimex clock_adjtime name_to_handle_at getxattrat listxattrat file_getattr

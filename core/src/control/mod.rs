@@ -1,6 +1,7 @@
 //! The handle on a running sandbox, which its threads and handlers share.
 
 mod denials;
+mod family;
 mod table;
 mod task;
 
@@ -16,6 +17,7 @@ use denials::Denials;
 pub(crate) use table::Table;
 pub use task::{Process, Thread, Ticket};
 
+use crate::launch::{Mould, Order};
 use crate::supervisor::Monitor;
 use crate::sys::interrupt::{self, Sleeper};
 use crate::sys::process::{self, Resource};
@@ -90,6 +92,13 @@ pub(crate) struct Shared {
     /// Work for the tracker: threads to interrupt. Even an empty list makes it look at `pauses`.
     pub(crate) errands: Mutex<Option<Vec<u32>>>,
     pub(crate) tracker: Sleeper,
+    /// Launches for the tracker to make. `None` if it takes none.
+    pub(crate) orders: Mutex<Option<Vec<Order>>>,
+    pub(crate) mould: Mutex<Option<Mould>>,
+    pub(crate) stays_open: AtomicBool,
+    pub(crate) commands: AtomicUsize,
+    /// The sandboxes within this one.
+    nested: Mutex<Vec<Control>>,
     /// The tracker's thread, or 0 while it takes no errands.
     pub(crate) tracker_tid: AtomicU32,
     pub(crate) monitor: Monitor,
@@ -114,6 +123,11 @@ impl Control {
             pauses: 0.into(),
             errands: Mutex::default(),
             tracker: Sleeper::default(),
+            orders: Mutex::default(),
+            mould: Mutex::default(),
+            stays_open: false.into(),
+            commands: 0.into(),
+            nested: Mutex::default(),
             tracker_tid: 0.into(),
             monitor: Monitor::default(),
             peak_memory: 0.into(),
@@ -144,26 +158,24 @@ impl Control {
         self.0.first_is_stopped.load(SeqCst)
     }
 
-    /// The live processes.
+    /// The live processes. This and the following counts take in [nested](crate::Launch::within) sandboxes.
     pub fn processes(&self) -> Vec<Process> {
-        lock(&self.0.table).processes.values().cloned().collect()
+        self.gather(Vec::new(), &|all, table| all.extend(table.processes.values().cloned()))
     }
 
     /// The live threads, each process's first included.
     pub fn threads(&self) -> Vec<Thread> {
-        lock(&self.0.table).threads.values().cloned().collect()
+        self.gather(Vec::new(), &|all, table| all.extend(table.threads.values().cloned()))
     }
 
     /// How many processes there are. One that is just being made may count twice for a moment.
     pub fn process_count(&self) -> usize {
-        let table = lock(&self.0.table);
-        table.processes.len() + table.unclaimed
+        self.gather(0, &|count, table| *count += table.processes.len() + table.unclaimed)
     }
 
     /// How many threads there are, counted like [`process_count`](Self::process_count).
     pub fn thread_count(&self) -> usize {
-        let table = lock(&self.0.table);
-        table.threads.len() + table.unclaimed
+        self.gather(0, &|count, table| *count += table.threads.len() + table.unclaimed)
     }
 
     /// Whether `id` is a process or thread of this sandbox.
@@ -171,12 +183,22 @@ impl Control {
         lock(&self.0.table).threads.contains_key(&id)
     }
 
+    /// Like [`contains`](Self::contains), but also for the sandboxes nested in this one.
+    pub fn counts(&self, id: u32) -> bool {
+        self.gather(false, &|found, table| *found |= table.threads.contains_key(&id))
+    }
+
     /// The CPU time of all processes, living and dead.
     pub fn cpu_time(&self) -> Duration {
         // The lock keeps a process from moving to the dead while the living are summed.
-        let table = lock(&self.0.table);
-        table.cpu_of_the_dead
-            + table.processes.keys().filter_map(|pid| process::cpu_time(*pid)).sum::<Duration>()
+        self.gather(Duration::ZERO, &|time, table| {
+            *time += table.cpu_of_the_dead
+                + table
+                    .processes
+                    .keys()
+                    .filter_map(|pid| process::cpu_time(*pid))
+                    .sum::<Duration>();
+        })
     }
 
     /// Raises the run's recorded peak of memory in use to `bytes`.
@@ -197,21 +219,24 @@ impl Control {
     /// Kills every process. The first ending is the one reported, and none is once the first process
     /// has ended by itself.
     pub fn end(&self, ending: Ending) {
-        if !lock(&self.0.table).first_has_ended {
+        if !lock(&self.0.table).first_has_ended || self.0.stays_open.load(SeqCst) {
             lock(&self.0.ending).get_or_insert(ending);
         }
         self.kill_all();
+        if self.0.stays_open.load(SeqCst) {
+            self.interrupt([]);
+        }
     }
 
     /// Holds every thread still until the guard is dropped. The guests can neither see nor undo it.
     pub fn pause(&self) -> Pause {
-        self.pause_where(|_| true)
+        self.pause_where(&|_| true)
     }
 
     /// Like [`pause`](Self::pause), but lets sleeping threads sleep on, and run if they wake. That is
     /// gentler: to hold a sleeper, the kernel must interrupt and restart its call.
     pub fn pause_running(&self) -> Pause {
-        self.pause_where(|tid| procfs::state(tid).is_some_and(|(state, _)| state == 'R'))
+        self.pause_where(&|tid| procfs::state(tid).is_some_and(|(state, _)| state == 'R'))
     }
 
     /// Runs `work` with the embedding program's rights, not the guest's, on a tokio runtime that
@@ -230,12 +255,15 @@ impl Control {
         async move { (&mut task?.0).await.map_err(Error::failure) }
     }
 
-    fn pause_where(&self, chosen: impl Fn(u32) -> bool) -> Pause {
+    fn pause_where(&self, chosen: &dyn Fn(u32) -> bool) -> Pause {
         self.0.pauses.fetch_add(1, SeqCst);
         let mut tids: Vec<u32> = lock(&self.0.table).threads.keys().copied().collect();
         tids.retain(|tid| chosen(*tid));
         self.interrupt(tids);
-        Pause(self.clone())
+        Pause {
+            sandbox: self.clone(),
+            _nested: self.nested().iter().map(|nested| nested.pause_where(chosen)).collect(),
+        }
     }
 
     /// Has the tracker bring each of `tids` to a stop, and returns once it has asked the kernel to.
@@ -257,6 +285,7 @@ impl Control {
 
     pub(crate) fn kill_all(&self) {
         self.0.killing.store(true, SeqCst);
+        self.nested().iter().for_each(Self::end_with_parent);
         if let Some(first) = &*lock(&self.0.foreign_first) {
             let _ = process::kill_by_pidfd(first.as_fd());
         }
@@ -324,12 +353,15 @@ impl fmt::Debug for Control {
 /// Keeps a sandbox paused. It runs again when the last guard is dropped.
 #[derive(Debug)]
 #[must_use = "the sandbox runs again when this is dropped"]
-pub struct Pause(Control);
+pub struct Pause {
+    sandbox: Control,
+    _nested: Vec<Pause>,
+}
 
 impl Drop for Pause {
     fn drop(&mut self) {
-        if self.0.0.pauses.fetch_sub(1, SeqCst) == 1 {
-            self.0.interrupt([]);
+        if self.sandbox.0.pauses.fetch_sub(1, SeqCst) == 1 {
+            self.sandbox.interrupt([]);
         }
     }
 }

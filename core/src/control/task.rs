@@ -42,6 +42,10 @@ impl Process {
         }))
     }
 
+    pub(crate) fn is(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+
     /// Its process id.
     pub fn id(&self) -> u32 {
         self.0.pid
@@ -185,15 +189,24 @@ impl Eq for Thread {}
 
 /// Stands for a call that may have gone to the kernel, which does not report back. Hold one with a
 /// reservation, to know when the call's effect, if it had one, is in the process table.
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone)]
 pub struct Ticket {
     thread: Thread,
     serial: u64,
+    sandbox: Control,
 }
 
+impl PartialEq for Ticket {
+    fn eq(&self, other: &Self) -> bool {
+        self.thread == other.thread && self.serial == other.serial
+    }
+}
+
+impl Eq for Ticket {}
+
 impl Ticket {
-    pub(crate) fn new(thread: Thread, serial: u64) -> Self {
-        Self { thread, serial }
+    pub(crate) fn new(thread: Thread, serial: u64, sandbox: Control) -> Self {
+        Self { thread, serial, sandbox }
     }
 
     /// Whether the thread is known to have left the call: it has made another intercepted call, met
@@ -203,9 +216,9 @@ impl Ticket {
     }
 
     /// Makes the thread meet the tracker as soon as it is out of the call.
-    pub fn hurry(&self, sandbox: &Control) {
+    pub fn hurry(&self) {
         if !self.is_over() {
-            sandbox.interrupt([self.thread.id()]);
+            self.sandbox.interrupt([self.thread.id()]);
         }
     }
 }

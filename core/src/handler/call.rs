@@ -124,7 +124,7 @@ impl Call {
 
     /// A way to learn later that the kernel is done with this call.
     pub fn ticket(&self) -> Ticket {
-        Ticket::new(self.0.thread.clone(), self.0.serial)
+        Ticket::new(self.0.thread.clone(), self.0.serial, self.0.control.clone())
     }
 
     /// Records a denial of `subject` for the report, and gives `errno` as an error to return.

@@ -16,12 +16,23 @@ pub struct AnyHandler {
     name: Arc<str>,
     pub(crate) interests: Interests,
     object: Arc<dyn Object>,
+    is_lent: bool,
 }
 
 impl AnyHandler {
     /// Names `handler`. Pass an `Arc` to keep a handle on it.
     pub fn new(name: &str, handler: impl Handler) -> Self {
-        Self { name: name.into(), interests: handler.interests(), object: Arc::new(handler) }
+        Self {
+            name: name.into(),
+            interests: handler.interests(),
+            object: Arc::new(handler),
+            is_lent: false,
+        }
+    }
+
+    /// The same handler for a nested sandbox. Its periodic work and its end stay with its own sandbox.
+    pub fn lend(&self) -> Self {
+        Self { is_lent: true, ..self.clone() }
     }
 
     /// Its name.
@@ -44,13 +55,18 @@ impl AnyHandler {
     }
 
     pub(crate) fn event(&self, control: &Control, event: &Event<'_>) {
-        if self.interests.lifecycle || matches!(event, Event::Finished { .. }) {
+        let is_last = matches!(event, Event::Finished { .. });
+        if is_last && !self.is_lent || !is_last && self.interests.lifecycle {
             self.or_end(control, || self.object.event(event));
         }
     }
 
     pub(crate) fn watch(&self, control: &Control) -> Option<Duration> {
-        self.or_end(control, || self.object.watch(control)).flatten()
+        if self.is_lent {
+            None
+        } else {
+            self.or_end(control, || self.object.watch(control)).flatten()
+        }
     }
 
     /// A handler that misses an event or stops watching no longer enforces anything.

@@ -3,31 +3,36 @@
 mod access;
 mod error;
 mod huge_pages;
+mod join;
+mod program;
 mod run;
 
-use std::ffi::{CString, OsStr, OsString};
+use std::ffi::OsString;
 use std::fmt;
-use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
-use std::os::unix::ffi::OsStrExt;
-use std::os::unix::net::UnixDatagram;
+use std::os::fd::{AsFd, OwnedFd, RawFd};
 use std::path::Path;
 use std::process::ExitStatus;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use access::Holder;
 pub use access::{Access, Grant};
 pub use error::{Gap, LaunchError};
+pub use join::Joined;
+pub(crate) use join::{Mould, Order};
 use nix::sys::resource::{Resource, getrlimit};
+use program::Program;
 
 use crate::control::Mode;
 use crate::filter::{self, Action, Means};
 use crate::supervisor::Router;
 use crate::sys::child::Plan;
 use crate::sys::{privileges, process};
-use crate::text::show;
 use crate::tracker::OnStop;
-use crate::{AnyHandler, Control, Denial, Ending, Errno, Feature, Host, SyscallPolicy};
+use crate::{AnyHandler, Control, Denial, Ending, Errno, Feature, Host, SyscallPolicy, lock};
+
+type Refusal = Box<dyn Fn(&Path) -> bool + Send>;
 
 /// A resource limit that the kernel applies to each process.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -99,7 +104,10 @@ pub struct Launch {
     /// Gaps that the caller knows of, each with whether it has been accepted.
     known_gaps: Vec<(Gap, bool)>,
     on_stop: Option<OnStop>,
-    is_refused: Box<dyn Fn(&Path) -> bool + Send>,
+    is_refused: Refusal,
+    is_joinable: bool,
+    stays_open: bool,
+    parent: Option<Control>,
 }
 
 impl Launch {
@@ -124,12 +132,26 @@ impl Launch {
             known_gaps: Vec::new(),
             on_stop: None,
             is_refused: Box::new(|_| false),
+            is_joinable: false,
+            stays_open: false,
+            parent: None,
         }
     }
 
     /// Treats the files that `is_refused` picks as not executable. Handlers do not see the first exec.
     pub fn refuse_programs(self, is_refused: impl Fn(&Path) -> bool + Send + 'static) -> Self {
         Self { is_refused: Box::new(is_refused), ..self }
+    }
+
+    /// Lets further programs [join](Control::join). If it `stays_open`, the sandbox does not end with its first
+    /// process, but only when it is [told to](Control::end).
+    pub fn joinable(self, stays_open: bool) -> Self {
+        Self { is_joinable: true, stays_open, ..self }
+    }
+
+    /// Makes the sandbox part of `parent`: it is counted with it, paused with it and killed with it.
+    pub fn within(self, parent: Control) -> Self {
+        Self { parent: Some(parent), ..self }
     }
 
     /// Sets the whole environment.
@@ -221,6 +243,9 @@ impl Launch {
         if !host.has(Feature::Ptrace) {
             gaps.push(Gap::new("ending every process with the run", Feature::Ptrace.advice()));
         }
+        if self.is_joinable && !host.has(Feature::Ptrace) {
+            gaps.push(Gap::new("further commands", Feature::Ptrace.advice()));
+        }
         let unmet =
             |handler: &AnyHandler| Some(Gap::new(handler.name(), lacking(handler, host)?.advice()));
         gaps.extend(self.handlers.iter().filter_map(unmet));
@@ -282,8 +307,6 @@ impl Launch {
         gaps: Vec<Gap>,
     ) -> Result<run::Prepared, LaunchError> {
         let invalid = LaunchError::Invalid;
-        let program =
-            self.command.first().ok_or_else(|| invalid("no command to run".into()))?.clone();
         let means = Means {
             listener: host.has(Feature::Listener),
             tracker: host.has(Feature::Ptrace),
@@ -304,31 +327,8 @@ impl Launch {
             invalid(format!("the filter has {length} instructions, and the kernel takes 4096"))
         })?;
 
-        let sockets = means
-            .listener
-            .then(|| {
-                UnixDatagram::pair().and_then(|pair| pair.0.set_nonblocking(true).map(|()| pair))
-            })
-            .transpose();
-        let (ours, theirs) = sockets.map_err(LaunchError::at("make a socket pair"))?.unzip();
-        let assignment = |(name, value): &(OsString, OsString)| {
-            c_string(&[name.as_os_str(), value].join(OsStr::new("=")))
-        };
-        // Executing a folder fails as a refused file would.
-        let unless_refused = |path: &OsString| {
-            c_string(if (self.is_refused)(path.as_ref()) { "/".as_ref() } else { path })
-        };
-        let [stdin, stdout, stderr] = self.stdio.map(|fd| fd.map(above_stdio).transpose());
         let plan = Plan {
-            candidates: candidates(&program, &self.env)
-                .iter()
-                .map(unless_refused)
-                .collect::<Result<_, _>>()?,
-            argv: self.command.iter().map(|arg| c_string(arg)).collect::<Result<_, _>>()?,
-            envp: self.env.iter().map(assignment).collect::<Result<_, _>>()?,
             folder: self.folder,
-            stdio: [stdin?, stdout?, stderr?],
-            keep: self.keep,
             close_others: self.close_others,
             randomizes_memory: self.randomizes_memory,
             has_huge_pages: self.has_huge_pages,
@@ -340,17 +340,37 @@ impl Launch {
             } else {
                 0
             },
-            socket: theirs.map(|socket| above_stdio(socket.into())).transpose()?,
             cookie: means.cookie,
+            ..Plan::default()
         };
+        let copy = self
+            .is_joinable
+            .then(|| plan.try_clone())
+            .transpose()
+            .map_err(LaunchError::at("duplicate a descriptor"))?;
+        let program = Program::new(
+            Plan { keep: self.keep, ..plan },
+            &self.command,
+            &self.env,
+            self.stdio,
+            &self.is_refused,
+        )?;
         let names = self.handlers.iter().map(|handler| handler.name().to_owned()).collect();
         let control =
             Control::new(if means.tracker { Mode::Traced } else { Mode::Untraced }, names);
         let _ = control.0.command.set(self.command);
+        if let Some(plan) = copy.filter(|_| means.tracker) {
+            *lock(&control.0.mould) = Some(Mould {
+                plan: Plan { close_others: true, ..plan },
+                env: self.env,
+                is_refused: self.is_refused,
+            });
+            *lock(&control.0.orders) = Some(Vec::new());
+            control.0.stays_open.store(self.stays_open, SeqCst);
+        }
         Ok(run::Prepared {
             program,
-            plan,
-            socket: ours.map(Into::into),
+            parent: self.parent,
             control,
             router: Arc::new(Router::new(self.handlers, rulings, means.kill_on_violation)),
             on_stop: self.on_stop,
@@ -381,32 +401,7 @@ fn lacking(handler: &AnyHandler, host: &Host) -> Option<Feature> {
     handler.interests.needs.iter().copied().find(|feature| !host.has(*feature))
 }
 
-fn c_string(text: &OsStr) -> Result<CString, LaunchError> {
-    CString::new(text.as_bytes())
-        .map_err(|_| LaunchError::Invalid(format!("`{}` has a NUL byte in it", show(text))))
-}
-
-/// Moves `fd` out of the way of the child's `dup2` calls.
-fn above_stdio(fd: OwnedFd) -> Result<OwnedFd, LaunchError> {
-    if fd.as_raw_fd() > 2 {
-        Ok(fd)
-    } else {
-        fd.try_clone().map_err(LaunchError::at("duplicate a descriptor"))
-    }
-}
-
 fn within_own(limit: Limit, value: u64) -> (u32, u64) {
     let resource = limit.resource();
     (resource as u32, getrlimit(resource).map_or(value, |(_, hard)| value.min(hard)))
-}
-
-fn candidates(program: &OsStr, env: &[(OsString, OsString)]) -> Vec<OsString> {
-    if program.is_empty() || program.as_bytes().contains(&b'/') {
-        return vec![program.to_owned()];
-    }
-    let path = env
-        .iter()
-        .find(|(name, _)| name == "PATH")
-        .map_or(OsStr::new("/usr/local/bin:/usr/bin:/bin"), |(_, path)| path);
-    std::env::split_paths(path).map(|folder| folder.join(program).into()).collect()
 }

@@ -15,20 +15,18 @@ use std::thread::{Builder, JoinHandle};
 use std::time::{Duration, Instant};
 
 use super::huge_pages::HugePages;
-use super::{Gap, LaunchError, Summary};
+use super::{Gap, LaunchError, Order, Program, Summary};
 use crate::control::Mode;
 use crate::supervisor::{Router, Supervisor};
-use crate::sys::child::{Child, Plan, Step};
+use crate::sys::child::{Child, Step};
 use crate::sys::listener::Listener;
 use crate::sys::{interrupt, ptrace};
-use crate::tracker::{FIRST_OPTIONS, OnStop, Tracker};
-use crate::{Control, Ending, Event, Feature, Reason, lock};
+use crate::tracker::{OnStop, Tracker};
+use crate::{Control, Ending, Event, Feature, Process, Reason, lock};
 
 pub(super) struct Prepared {
-    pub(super) program: OsString,
-    pub(super) plan: Plan,
-    /// Where the listener arrives.
-    pub(super) socket: Option<OwnedFd>,
+    pub(super) program: Program,
+    pub(super) parent: Option<Control>,
     pub(super) control: Control,
     pub(super) router: Arc<Router>,
     pub(super) on_stop: Option<OnStop>,
@@ -157,58 +155,113 @@ struct Tracked {
     fast_wakeups: bool,
 }
 
-fn track(prepared: Prepared, on_start: impl FnOnce()) -> Result<Tracked, LaunchError> {
-    let Prepared { program, plan, socket, control, router, on_stop, fast_wakeups, .. } = prepared;
-    let began = Instant::now();
-    let traced = control.0.mode == Mode::Traced;
-    let huge_pages =
-        HugePages::hold(plan.has_huge_pages).map_err(LaunchError::at("turn off huge pages"))?;
-    let child = Child::start(plan, traced).map_err(LaunchError::at("start a process"))?;
-    control.0.first.store(child.pid, SeqCst);
-    control.add_process(child.pid, None, &[]);
-    let mut tracker = Tracker::new(control.clone(), router.clone(), on_stop);
+/// The tracker thread's own state.
+struct Launcher {
+    control: Control,
+    router: Arc<Router>,
+    tracker: Tracker,
+    supervisors: Vec<Supervisor>,
+    /// Whether they are wanted, and then whether they took.
+    fast_wakeups: bool,
+}
 
-    let mut launched = Ok(());
-    if traced {
-        match ptrace::seize(child.pid, FIRST_OPTIONS) {
-            Ok(()) => child.proceed(),
-            Err(_) => {
-                launched = Err(LaunchError::Unsupported(vec![Gap::new(
-                    "process tracking",
-                    Feature::Ptrace.advice(),
-                )]));
-                control.kill_all();
+impl Launcher {
+    /// Starts `program` and a supervisor for its listener. `ended` gets its status, unless it is the first.
+    fn launch(
+        &mut self,
+        program: Program,
+        ended: Option<mpsc::Sender<ExitStatus>>,
+    ) -> Result<Process, LaunchError> {
+        let Program { name, plan, socket } = program;
+        let (control, traced) = (&self.control, self.control.0.mode == Mode::Traced);
+        let huge_pages =
+            HugePages::hold(plan.has_huge_pages).map_err(LaunchError::at("turn off huge pages"))?;
+        let child = Child::start(plan, traced).map_err(LaunchError::at("start a process"))?;
+        let pid = child.pid;
+        if ended.is_none() {
+            control.0.first.store(pid, SeqCst);
+        }
+        control.add_process(pid, None, &[]);
+        let process = control.thread(pid).process().clone();
+        let options = self.tracker.expect_launch(pid, ended);
+
+        let mut launched = Ok(());
+        if traced {
+            match ptrace::seize(pid, options) {
+                Ok(()) => child.proceed(),
+                Err(_) => {
+                    launched = Err(LaunchError::Unsupported(vec![Gap::new(
+                        "process tracking",
+                        Feature::Ptrace.advice(),
+                    )]));
+                    let _ = control.signal_process(pid, libc::SIGKILL);
+                }
+            }
+            while self.tracker.is_launching() && self.tracker.step() {}
+        }
+        drop(huge_pages);
+        if let Some((step, cause)) = child.finish() {
+            launched = Err(explain(step, cause, name));
+        }
+        let serve = |socket: OwnedFd| {
+            let listener = Listener::receive_from(socket.as_fd())
+                .map_err(LaunchError::at("receive the listener"))?;
+            self.fast_wakeups = self.fast_wakeups && listener.wake_synchronously();
+            Supervisor::start(listener, self.router.clone(), control.clone())
+                .map_err(LaunchError::at("start a thread"))
+        };
+        // A signal may have ended the child on its way, and then there is nothing to serve.
+        let socket = socket.filter(|_| control.contains(pid));
+        let supervisor = launched.and_then(|()| socket.map(serve).transpose());
+        let supervisor =
+            supervisor.inspect_err(|_| _ = control.signal_process(pid, libc::SIGKILL))?;
+        self.fast_wakeups &= supervisor.is_some();
+        self.supervisors.retain(|supervisor| !supervisor.is_done());
+        self.supervisors.extend(supervisor);
+        Ok(process)
+    }
+
+    /// Tracks, and launches what is ordered, until no task is left and none is to come.
+    fn run(&mut self) {
+        while self.tracker.step() {
+            let orders = lock(&self.control.0.orders).as_mut().map(std::mem::take);
+            for Order { program, started, ended } in orders.into_iter().flatten() {
+                if !self.control.0.killing.load(SeqCst) {
+                    let _ = started.send(self.launch(program, Some(ended)));
+                }
             }
         }
-        while !tracker.has_executed && tracker.step() {}
+        *lock(&self.control.0.orders) = None;
+        *lock(&self.control.0.mould) = None;
     }
-    drop(huge_pages);
-    if let Some((step, cause)) = child.finish() {
-        launched = Err(explain(step, cause, program));
-    }
-    let mut fast = false;
-    let serve = |socket: OwnedFd| {
-        let listener = Listener::receive_from(socket.as_fd())
-            .map_err(LaunchError::at("receive the listener"))?;
-        fast = fast_wakeups && listener.wake_synchronously();
-        Supervisor::start(listener, router, control.clone())
-            .map_err(LaunchError::at("start a thread"))
+}
+
+fn track(prepared: Prepared, on_start: impl FnOnce()) -> Result<Tracked, LaunchError> {
+    let Prepared { program, parent, control, router, on_stop, fast_wakeups, .. } = prepared;
+    let began = Instant::now();
+    let tracker = Tracker::new(control.clone(), router.clone(), on_stop);
+    let mut launcher = Launcher {
+        control: control.clone(),
+        router: router.clone(),
+        tracker,
+        supervisors: Vec::new(),
+        fast_wakeups,
     };
-    // A signal may have ended the child on its way, and then there is nothing to serve.
-    let socket = socket.filter(|_| tracker.first_status.is_none());
-    let supervisor = launched.and_then(|()| socket.map(serve).transpose());
-    match supervisor {
+    let membership = parent.map(|parent| parent.adopt(&control));
+    let launched = launcher.launch(program, None);
+    match launched {
         Ok(_) => on_start(),
         Err(_) => control.kill_all(),
     }
-    while tracker.step() {}
+    launcher.run();
     let wall_time = began.elapsed();
+    let Launcher { tracker, supervisors, fast_wakeups: fast, .. } = launcher;
     let (first_status, largest_process) = (tracker.first_status, tracker.largest_process);
     // Handlers that are still at work must not wait for it to run their errands.
-    drop(tracker);
-    if let Some(supervisor) = supervisor? {
-        supervisor.stop();
-    }
+    drop((tracker, membership));
+    supervisors.into_iter().for_each(Supervisor::stop);
+    router.stop_waiting();
+    launched?;
     let Some(status) = first_status else {
         lock(&control.0.ending)
             .get_or_insert(Ending::new(Reason::Failure, "another thread reaped the guest"));

@@ -47,6 +47,7 @@ pub fn serve(listener: OwnedFd, first_pid: u32, handlers: Vec<AnyHandler>) -> io
             std::thread::Builder::new().name("sbx-receiver".into()).spawn_scoped(scope, || {
                 interrupt::shield_this_thread();
                 let received = receive_all(&listener, &router, &control, &receiving);
+                router.stop_waiting();
                 control.0.monitor.finish();
                 received
             })?;

@@ -58,6 +58,10 @@ impl Supervisor {
         Ok(Self { shared, done })
     }
 
+    pub(crate) fn is_done(&self) -> bool {
+        self.done.try_recv() == Err(mpsc::TryRecvError::Disconnected)
+    }
+
     /// Stops serving. A thread that is stuck in a handler is left behind.
     pub(crate) fn stop(self) {
         self.shared.stopping.store(true, SeqCst);
@@ -97,8 +101,8 @@ fn receive_all(
     if next.is_none() {
         return Ok(());
     }
-    let mut reactor = Reactor::new()?;
-    let runtime = reactor.handle().clone();
+    let (runtime, mut is_running) =
+        (router.with_reactor(|reactor| Ok(reactor.handle().clone()))?, false);
     let (_context, metrics) = (runtime.enter(), runtime.metrics());
     let (source, mut slots, mut spare) = (Source::Kernel(listener.clone()), Slots::default(), None);
     while let Some(notification) = next {
@@ -108,8 +112,9 @@ fn receive_all(
             Ok(_) => spare = Some(call),
         }
         // This also catches a task that a handler spawned on the side.
-        if !reactor.is_running() && metrics.num_alive_tasks() > 0 {
-            reactor.run("sbx-handlers")?;
+        if !is_running && metrics.num_alive_tasks() > 0 {
+            router.with_reactor(|reactor| reactor.run("sbx-handlers"))?;
+            is_running = true;
         }
         next = receive()?;
     }

@@ -32,10 +32,6 @@ impl Reactor {
         &self.handle
     }
 
-    pub(crate) fn is_running(&self) -> bool {
-        self.idle.is_none()
-    }
-
     /// Starts the thread, with the rights of the calling one.
     pub(crate) fn run(&mut self, name: &str) -> io::Result<()> {
         let Some(runtime) = self.idle.take() else { return Ok(()) };

@@ -1,13 +1,17 @@
 //! Taking one call through the handlers that asked for it, and answering it.
 
+use std::io;
 use std::ops::ControlFlow::{self, Break, Continue};
 use std::os::fd::AsFd;
+use std::sync::Mutex;
 use std::task::{Context, Poll, Waker};
 
+use super::Reactor;
 use crate::arch::RawCall;
 use crate::control::Mode;
 use crate::filter::{Chain, Ruling, Test, all_hold};
 use crate::handler::{Failure, Slot, Source};
+use crate::lock;
 use crate::tracker::ERESTARTSYS;
 use crate::{
     Answer, AnyHandler, Call, Ending, Errno, Error, Outcome, Reason, Result, Verdict, procfs,
@@ -19,6 +23,8 @@ pub(crate) struct Router {
     routes: Vec<Vec<(usize, Vec<Test>)>>,
     rulings: Vec<Chain<Ruling>>,
     kill_on_violation: bool,
+    /// Where futures wait, whichever listener their calls came from.
+    reactor: Mutex<Option<Reactor>>,
 }
 
 /// A spare slot for each handler.
@@ -44,7 +50,23 @@ impl Router {
                 routes[call.0 as usize].push((index, tests.to_vec()));
             }
         }
-        Self { handlers, routes, rulings, kill_on_violation }
+        Self { handlers, routes, rulings, kill_on_violation, reactor: Mutex::default() }
+    }
+
+    pub(super) fn with_reactor<T>(
+        &self,
+        work: impl FnOnce(&mut Reactor) -> io::Result<T>,
+    ) -> io::Result<T> {
+        match &mut *lock(&self.reactor) {
+            Some(reactor) => work(reactor),
+            none => work(none.insert(Reactor::new()?)),
+        }
+    }
+
+    /// Drops the futures that still wait.
+    pub(crate) fn stop_waiting(&self) {
+        let reactor = lock(&self.reactor).take();
+        drop(reactor);
     }
 
     /// Whether the filter sends `call` to the listener, given that the call did not fail at once.

@@ -38,7 +38,7 @@ impl Step {
 }
 
 /// Everything that the child needs.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(crate) struct Plan {
     /// The files to try, in `PATH` order.
     pub(crate) candidates: Vec<CString>,
@@ -49,6 +49,7 @@ pub(crate) struct Plan {
     pub(crate) stdio: [Option<OwnedFd>; 3],
     pub(crate) keep: Vec<RawFd>,
     pub(crate) close_others: bool,
+    pub(crate) has_own_session: bool,
     pub(crate) limits: Vec<(u32, u64)>,
     pub(crate) randomizes_memory: bool,
     pub(crate) has_huge_pages: bool,
@@ -58,6 +59,25 @@ pub(crate) struct Plan {
     /// Where to send the listener.
     pub(crate) socket: Option<OwnedFd>,
     pub(crate) cookie: u64,
+}
+
+impl Plan {
+    /// The same confinement, without a program.
+    pub(crate) fn try_clone(&self) -> io::Result<Self> {
+        let copy = |fd: &Option<OwnedFd>| fd.as_ref().map(OwnedFd::try_clone).transpose();
+        Ok(Self {
+            folder: copy(&self.folder)?,
+            close_others: self.close_others,
+            limits: self.limits.clone(),
+            randomizes_memory: self.randomizes_memory,
+            has_huge_pages: self.has_huge_pages,
+            ruleset: copy(&self.ruleset)?,
+            filter: self.filter.clone(),
+            filter_flags: self.filter_flags,
+            cookie: self.cookie,
+            ..Self::default()
+        })
+    }
 }
 
 struct Shared {
@@ -178,6 +198,9 @@ fn run(shared: &Shared) -> Result<Infallible, (Step, i32)> {
         .map_err(at(Step::Parent))?;
     if call(Sysno::getppid, &[]) != Ok(shared.parent as usize) {
         return Err((Step::Parent, libc::ESRCH));
+    }
+    if plan.has_own_session {
+        call(Sysno::setsid, &[]).map_err(at(Step::Parent))?;
     }
     if !plan.randomizes_memory {
         let current = call(Sysno::personality, &[u32::MAX as usize]).map_err(at(Step::Memory))?;

@@ -20,7 +20,7 @@ pub(crate) struct Notification {
 
 /// Reads from a Unix socket into `buffer`, and returns the length and the descriptors that came with it.
 pub fn receive_descriptors(
-    socket: BorrowedFd<'_>,
+    socket: impl AsRawFd,
     buffer: &mut [u8],
 ) -> io::Result<(usize, Vec<OwnedFd>)> {
     let (mut data, mut space) = ([IoSliceMut::new(buffer)], nix::cmsg_space!([RawFd; 253]));

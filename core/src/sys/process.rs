@@ -13,6 +13,31 @@ pub(crate) fn signal(pid: u32, signal: i32) -> io::Result<()> {
     check(unsafe { libc::kill(pid as i32, signal) }).map(drop)
 }
 
+pub(crate) fn signal_group(leader: u32, signal: i32) -> io::Result<()> {
+    // SAFETY: the call takes integers only.
+    check(unsafe { libc::killpg(leader as i32, signal) }).map(drop)
+}
+
+/// Forks a program that has one thread, and gives the child `variable`. Returns the child's id, or `None` in
+/// the child. The parent need not wait for it.
+pub fn fork_alone(variable: (&str, &str)) -> io::Result<Option<u32>> {
+    // The kernel refuses this to a process that shares its signal handlers, and otherwise does nothing.
+    nix::sched::unshare(nix::sched::CloneFlags::CLONE_SIGHAND).map_err(|error| match error {
+        nix::Error::EINVAL => io::Error::other("only a program with one thread can be cloned"),
+        error => error.into(),
+    })?;
+    // SAFETY: there is no other thread, whose locks the child could inherit or that could read the environment.
+    unsafe {
+        libc::signal(libc::SIGCHLD, libc::SIG_IGN);
+        let pid = check(libc::fork())? as u32;
+        if pid == 0 {
+            libc::signal(libc::SIGCHLD, libc::SIG_DFL);
+            std::env::set_var(variable.0, variable.1);
+        }
+        Ok((pid != 0).then_some(pid))
+    }
+}
+
 pub(crate) fn signal_thread(pid: u32, tid: u32, signal: i32) -> io::Result<()> {
     // SAFETY: the call takes integers only.
     check(unsafe { libc::syscall(libc::SYS_tgkill, pid, tid, signal) }).map(drop)

@@ -9,8 +9,11 @@ mod stopped;
 
 use std::collections::{HashMap, HashSet};
 use std::io::ErrorKind::Interrupted;
+use std::os::unix::process::ExitStatusExt;
+use std::process::ExitStatus;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
+use std::sync::mpsc::Sender;
 use std::time::{Duration, Instant};
 
 use libc::{
@@ -38,7 +41,7 @@ const OPTIONS: i32 = libc::PTRACE_O_EXITKILL
 
 /// The first process starts out in the supervisor's memory, which its `ru_maxrss` remembers. So its
 /// own peak is read at an exit stop.
-pub(crate) const FIRST_OPTIONS: i32 = OPTIONS | libc::PTRACE_O_TRACEEXIT;
+const FIRST_OPTIONS: i32 = OPTIONS | libc::PTRACE_O_TRACEEXIT;
 
 /// The "signal" of a stop at the end of a system call.
 const CALL_RETURNED: i32 = libc::SIGTRAP | 0x80;
@@ -62,7 +65,11 @@ pub(crate) struct Tracker {
     /// Tasks in a call with a substituted argument: its index and its own value.
     substituted: HashMap<u32, (u8, u64)>,
     /// Whether the first process has left the launch code, by exec.
-    pub(crate) has_executed: bool,
+    has_executed: bool,
+    /// The process that is still in the launch code.
+    launching: Option<u32>,
+    /// Who waits for each program that has joined.
+    joined: HashMap<u32, Sender<ExitStatus>>,
     pub(crate) first_status: Option<i32>,
     /// The largest resident size that any one process reached.
     pub(crate) largest_process: u64,
@@ -81,9 +88,24 @@ impl Tracker {
             held: HashMap::new(),
             substituted: HashMap::new(),
             has_executed: false,
+            launching: None,
+            joined: HashMap::new(),
             first_status: None,
             largest_process: 0,
         }
+    }
+
+    /// Takes note of a process that is about to exec, and returns the options to trace it with.
+    pub(crate) fn expect_launch(&mut self, pid: u32, ended: Option<Sender<ExitStatus>>) -> i32 {
+        self.launching = Some(pid);
+        self.control.0.commands.fetch_add(1, SeqCst);
+        let options = if ended.is_some() { OPTIONS } else { FIRST_OPTIONS };
+        self.joined.extend(ended.map(|ended| (pid, ended)));
+        options
+    }
+
+    pub(crate) fn is_launching(&self) -> bool {
+        self.launching.is_some()
     }
 
     /// Handles one report or errand. Returns false when no task is left.
@@ -106,6 +128,10 @@ impl Tracker {
             }
             Ok(None) => self.await_claims(),
             Err(error) if error.kind() == Interrupted => self.run_errands(),
+            Err(_) if shared.stays_open.load(SeqCst) && !shared.killing.load(SeqCst) => {
+                let is_idle = || lock(&shared.errands).is_none() && !shared.killing.load(SeqCst);
+                shared.tracker.sleep(|| is_idle().then(nix::unistd::pause));
+            }
             Err(_) => return false,
         }
         true
@@ -141,9 +167,16 @@ impl Tracker {
             if self.has_executed { &self.router.handlers } else { &[] },
         );
         let peak = ptrace::reap(tid);
+        self.launching.take_if(|pid| *pid == tid);
+        let waiter = self.joined.remove(&tid);
+        self.control.0.commands.fetch_sub((is_first || waiter.is_some()).into(), SeqCst);
         if is_first {
             self.first_status = Some(status);
-            self.control.kill_all();
+            if !self.control.0.stays_open.load(SeqCst) {
+                self.control.kill_all();
+            }
+        } else if let Some(waiter) = waiter {
+            let _ = waiter.send(ExitStatus::from_raw(status));
         } else if is_process {
             self.largest_process = self.largest_process.max(peak);
         }
@@ -312,6 +345,7 @@ impl Tracker {
             }
         }
         self.has_executed = true;
+        self.launching.take_if(|pid| *pid == thread.id());
         self.control.announce(
             &self.router.handlers,
             &Event::Executed {

@@ -10,7 +10,7 @@ use std::os::fd::{AsFd, AsRawFd};
 use std::sync::Arc;
 
 use nix::sys::socket::{Shutdown, getsockopt, setsockopt, shutdown, sockopt};
-pub use ports::{PortMapping, Ports};
+pub use ports::Ports;
 pub use publish::Publisher;
 use sbx_core::{
     Answer, Arg, Call, Errno, Error, Feature, Handler, Interests, Result, Syscall as S,

@@ -16,23 +16,10 @@ use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
 use nix::sys::socket::{getsockopt, setsockopt, sockopt};
 use nix::sys::stat::fstat;
 use sbx_core::{Errno, lock};
-use sbx_handler_broker::socket::{Address, Kind, PortSpace, Socket};
-use serde::Serialize;
+use sbx_handler_broker::socket::{Address, Kind, PortMapping, PortSpace, Socket};
 
 const MAX_BINDINGS: usize = 16_384;
 const MAX_HISTORY: usize = 1024;
-
-/// A port that the guest has bound.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
-#[non_exhaustive]
-pub struct PortMapping {
-    /// `tcp` or `udp`.
-    pub protocol: &'static str,
-    /// The port as the guest sees it.
-    pub port: u16,
-    /// The port on the host.
-    pub host_port: u16,
-}
 
 pub(crate) fn protocol(kind: Kind) -> &'static str {
     if kind == Kind::Tcp { "tcp" } else { "udp" }
@@ -130,11 +117,7 @@ impl Ports {
             .collect();
         latest
             .into_iter()
-            .map(|((kind, port), host_port)| PortMapping {
-                protocol: protocol(kind),
-                port,
-                host_port,
-            })
+            .map(|((kind, port), host_port)| PortMapping::new(protocol(kind), port, host_port))
             .collect()
     }
 

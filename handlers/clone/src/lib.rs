@@ -5,7 +5,7 @@
 #![forbid(unsafe_code)]
 
 use std::collections::HashSet;
-use std::sync::Mutex;
+use std::sync::{Mutex, OnceLock};
 use std::time::Duration;
 
 use sbx_core::args::Spawn;
@@ -23,8 +23,10 @@ const PATIENCE: u32 = 2000;
 /// Fails `fork`, `vfork` and `clone` with `EAGAIN` at the limits.
 #[derive(Debug)]
 pub struct TaskLimits {
-    max_processes: usize,
-    max_threads: usize,
+    /// For processes, and for threads.
+    limits: Mutex<(usize, usize)>,
+    /// The sandbox that the limits are for, when a call comes from one nested in it.
+    own: OnceLock<Control>,
     /// Calls that were let through, each with whether it makes a process.
     reserved: Mutex<Vec<(Ticket, bool)>>,
     ended: Mutex<Vec<u32>>,
@@ -41,26 +43,33 @@ enum Room {
 impl TaskLimits {
     /// Both limits count the first process, and every process counts as at least one thread.
     pub fn new(max_processes: usize, max_threads: usize) -> Self {
-        Self { max_processes, max_threads, reserved: Mutex::default(), ended: Mutex::default() }
+        let limits = Mutex::new((max_processes, max_threads));
+        Self { limits, own: OnceLock::new(), reserved: Mutex::default(), ended: Mutex::default() }
+    }
+
+    /// Changes the limits. Tasks beyond them run on, and no new ones are made.
+    pub fn set(&self, max_processes: usize, max_threads: usize) {
+        *lock(&self.limits) = (max_processes, max_threads);
     }
 
     fn reserve(&self, call: &Call, is_process: bool) -> Room {
-        let sandbox = call.sandbox();
+        let (sandbox, (max_processes, max_threads)) =
+            (self.own.get().unwrap_or(call.sandbox()), *lock(&self.limits));
         let mut reserved = lock(&self.reserved);
         // A new task enters the table before its ticket ends. So in this order, none is missed.
         reserved.retain(|(ticket, _)| !ticket.is_over());
         let coming_processes = reserved.iter().filter(|(_, is_process)| *is_process).count();
         let fits = |processes: usize, threads: usize| {
-            (!is_process || processes + coming_processes < self.max_processes)
-                && threads + reserved.len() < self.max_threads
+            (!is_process || processes + coming_processes < max_processes)
+                && threads + reserved.len() < max_threads
         };
         let (processes, threads) = (sandbox.process_count(), sandbox.thread_count());
         if !fits(processes, threads) {
             let census = Census::take(sandbox);
-            if is_process && census.processes >= self.max_processes {
+            if is_process && census.processes >= max_processes {
                 return Room::Full("max_processes");
             }
-            if census.threads >= self.max_threads {
+            if census.threads >= max_threads {
                 return Room::Full("max_threads");
             }
             let processes =
@@ -102,7 +111,7 @@ impl Census {
         // One that is reaped meanwhile shows no sign of exiting, but has left the table before that.
         let live: Vec<_> = all
             .iter()
-            .filter(|thread| !thread.is_exiting() && sandbox.contains(thread.id()))
+            .filter(|thread| !thread.is_exiting() && sandbox.counts(thread.id()))
             .collect();
         let processes =
             live.iter().map(|thread| thread.process().id()).collect::<HashSet<_>>().len();
@@ -131,9 +140,7 @@ impl Handler for TaskLimits {
                 Room::Reserved => return Ok(Answer::Pass),
                 Room::Full(limit) => return Err(call.deny(Errno::EAGAIN, limit)),
                 // A fork that succeeds reports by itself. One that fails says nothing.
-                Room::Unsettled(tickets) if waited > 0 => {
-                    tickets.iter().for_each(|ticket| ticket.hurry(call.sandbox()))
-                }
+                Room::Unsettled(tickets) if waited > 0 => tickets.iter().for_each(Ticket::hurry),
                 Room::Unsettled(_) => {}
             }
             tokio::time::sleep(Duration::from_millis(1)).await;
@@ -149,8 +156,10 @@ impl Handler for TaskLimits {
     }
 
     fn event(&self, event: &Event<'_>) {
-        if let Event::Exited { process, .. } = event {
-            lock(&self.ended).push(process.id());
+        match event {
+            Event::Executed { sandbox, .. } => _ = self.own.get_or_init(|| (*sandbox).clone()),
+            Event::Exited { process, .. } => lock(&self.ended).push(process.id()),
+            _ => {}
         }
     }
 }

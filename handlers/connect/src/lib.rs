@@ -70,8 +70,13 @@ impl Connect {
         self.resolver.name_of(address)
     }
 
-    fn rules(&self) -> &Rules {
-        &self.resolver.rules
+    /// Replaces the rules, which must have been [adjustable](Rules::adjustable). Connections that exist stay.
+    pub fn set_rules(&self, rules: Rules) {
+        self.resolver.set_rules(rules.adjustable(true));
+    }
+
+    fn rules(&self) -> Arc<Rules> {
+        self.resolver.rules()
     }
 
     /// Judges `address`, and returns where to go for it.
@@ -230,7 +235,7 @@ impl Handler for Connect {
         let routing = [libc::IPV6_RTHDR, IPV6_2292RTHDR, IPV6_2292PKTOPTIONS]
             .map(|name| (libc::IPPROTO_IPV6, name));
         interests = routing.into_iter().fold(interests, option);
-        if self.rules().allows_anything() || self.ports.is_some() {
+        if self.rules().may_allow_anything() || self.ports.is_some() {
             let renaming = interests
                 .calls([S::getpeername, S::recvmsg, S::recvmmsg])
                 .when(S::recvfrom, has_address);
@@ -262,6 +267,6 @@ impl Handler for Connect {
 
 impl fmt::Debug for Connect {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Connect").field(self.rules()).finish()
+        f.debug_tuple("Connect").field(&self.rules()).finish()
     }
 }

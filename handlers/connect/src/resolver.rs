@@ -1,7 +1,7 @@
 //! Looking up allowed names, and remembering their addresses.
 
 use std::net::{IpAddr, SocketAddr};
-use std::sync::{Mutex, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
 use hickory_resolver::TokioResolver;
@@ -23,7 +23,7 @@ const PATIENCE: Duration = Duration::from_secs(4);
 const CACHED_ANSWERS: u64 = 1024;
 
 pub(crate) struct Resolver {
-    pub(crate) rules: Rules,
+    rules: Mutex<Arc<Rules>>,
     name_servers: Vec<SocketAddr>,
     resolv_conf: String,
     hosts: Vec<hosts::Entry>,
@@ -37,29 +37,43 @@ pub(crate) type Refusals = Vec<String>;
 impl Resolver {
     pub(crate) fn new(rules: Rules, name_servers: Vec<SocketAddr>) -> Self {
         let read = |path| {
-            rules.allows_anything().then(|| std::fs::read(path).ok()).flatten().unwrap_or_default()
+            rules
+                .may_allow_anything()
+                .then(|| std::fs::read(path).ok())
+                .flatten()
+                .unwrap_or_default()
         };
         let [hosts, resolv_conf] = ["/etc/hosts", "/etc/resolv.conf"]
             .map(|path| String::from_utf8_lossy(&read(path)).into_owned());
-        let (hosts, mut leases) = (hosts::parse(&hosts), Leases::default());
-        for entry in hosts.iter().filter(|entry| rules.mentions(&entry.name)) {
-            leases.add(
+        let hosts = hosts::parse(&hosts);
+        let resolver = Self {
+            rules: Mutex::default(),
+            name_servers,
+            resolv_conf,
+            hosts,
+            leases: Mutex::default(),
+            upstream: OnceLock::new(),
+        };
+        resolver.set_rules(rules);
+        resolver
+    }
+
+    pub(crate) fn rules(&self) -> Arc<Rules> {
+        lock(&self.rules).clone()
+    }
+
+    pub(crate) fn set_rules(&self, rules: Rules) {
+        for entry in self.hosts.iter().filter(|entry| rules.mentions(&entry.name)) {
+            lock(&self.leases).add(
                 entry.address,
                 Lease { name: entry.name.clone(), until: None, was_asked_for: true },
             );
         }
-        Self {
-            rules,
-            name_servers,
-            resolv_conf,
-            hosts,
-            leases: Mutex::new(leases),
-            upstream: OnceLock::new(),
-        }
+        *lock(&self.rules) = Arc::new(rules);
     }
 
     pub(crate) fn files(&self, sees_etc: bool) -> Vec<(&'static str, String)> {
-        if !self.rules.allows_anything() {
+        if !self.rules().allows_anything() {
             return Vec::new();
         }
         // Programs look up the machine's own name, whatever they may connect to.
@@ -68,8 +82,8 @@ impl Resolver {
             entry.name.is_localhost()
                 || entry.spelling.starts_with("ip6-")
                 || Some(&entry.name) == own.as_ref()
-                || self.rules.resolves(&entry.name)
-                    && self.rules.reveals(&entry.name, entry.address)
+                || self.rules().resolves(&entry.name)
+                    && self.rules().reveals(&entry.name, entry.address)
         };
         let shown: Vec<_> = self.hosts.iter().filter(is_shown).collect();
         let mut files = Vec::new();
@@ -109,14 +123,14 @@ impl Resolver {
             let expired = {
                 let leases = lock(&self.leases);
                 let leases = leases.of(to.ip());
-                if self.rules.denies(kind, to, leases.iter().map(|lease| &lease.name)) {
+                if self.rules().denies(kind, to, leases.iter().map(|lease| &lease.name)) {
                     return false;
                 }
                 let mut fitting = leases.iter().filter(|lease| {
-                    lease.was_asked_for && self.rules.allows_name(kind, to, &lease.name)
+                    lease.was_asked_for && self.rules().allows_name(kind, to, &lease.name)
                 });
                 match fitting.next() {
-                    _ if self.rules.allows_address(kind, to) => return true,
+                    _ if self.rules().allows_address(kind, to) => return true,
                     // The one that lasts longest comes first.
                     Some(lease) if lease.is_current() => return true,
                     Some(lease) if std::mem::take(&mut may_renew) => lease.name.clone(),
@@ -139,7 +153,7 @@ impl Resolver {
         let mut refuse = |name: &Name, why: String| {
             refusals.push(format!("dns {}{why}", name.to_ascii().trim_end_matches('.')))
         };
-        if !self.rules.resolves(asked) {
+        if !self.rules().resolves(asked) {
             refuse(&name, String::new());
             return Err(ResponseCode::NXDomain);
         }
@@ -153,7 +167,7 @@ impl Resolver {
             if let RData::CNAME(alias) = &record.data { Some(Domain::from(&alias.0)) } else { None }
         };
         let aliases: Vec<_> = records.iter().filter_map(alias).collect();
-        if aliases.iter().any(|alias| self.rules.bans(alias)) {
+        if aliases.iter().any(|alias| self.rules().bans(alias)) {
             refuse(&name, " (an alias of a denied name)".into());
             return Err(ResponseCode::NXDomain);
         }
@@ -162,12 +176,12 @@ impl Resolver {
             let Some(address) = record.data.ip_addr().map(|address| address.to_canonical()) else {
                 return true;
             };
-            if !self.rules.reveals(asked, address) {
+            if !self.rules().reveals(asked, address) {
                 refuse(&name, format!(" (its address {address} is private or denied)"));
                 return false;
             }
             let names = aliases.iter().map(|alias| (alias, false)).chain([(asked, true)]);
-            for (name, was_asked_for) in names.filter(|(name, _)| self.rules.mentions(name)) {
+            for (name, was_asked_for) in names.filter(|(name, _)| self.rules().mentions(name)) {
                 leases.add(
                     address,
                     Lease {

@@ -142,6 +142,20 @@ impl Rule {
         Self { hosts: Hosts::Any, ports: vec![ports], is_tcp_only: true }
     }
 
+    fn covers(&self, other: &Self) -> bool {
+        let has_hosts = match (&self.hosts, &other.hosts) {
+            (Hosts::Any, _) => true,
+            (Hosts::Network(own), Hosts::Network(other)) => own.contains(other),
+            (_, Hosts::Name(name)) => self.has_name(name),
+            (Hosts::Beneath(own), Hosts::Beneath(other)) => other.0.starts_with(&own.0),
+            _ => false,
+        };
+        let has_ports = self.ports.is_empty()
+            || !other.ports.is_empty()
+                && other.ports.iter().cloned().flatten().all(|port| self.has_port(Kind::Tcp, port));
+        has_hosts && has_ports && (other.is_tcp_only || !self.is_tcp_only)
+    }
+
     fn has_port(&self, kind: Kind, port: u16) -> bool {
         (kind == Kind::Tcp || !self.is_tcp_only)
             && (self.ports.is_empty() || self.ports.iter().any(|range| range.contains(&port)))
@@ -175,17 +189,33 @@ pub struct Rules {
     denied: Vec<Rule>,
     private_names: bool,
     remembers_all: bool,
+    is_adjustable: bool,
 }
 
 impl Rules {
     /// With `private_names`, an allowed name may lead to a loopback, private or link-local address.
     pub fn new(allowed: Vec<Rule>, denied: Vec<Rule>, private_names: bool) -> Self {
-        Self { allowed, denied, private_names, remembers_all: false }
+        Self { allowed, denied, private_names, remembers_all: false, is_adjustable: false }
     }
 
     /// Whether to remember the addresses of names that no rule mentions, for [`Connect::name_of`](crate::Connect::name_of).
     pub fn remembering_all_names(self, remembers_all: bool) -> Self {
         Self { remembers_all, ..self }
+    }
+
+    /// Whether other rules may take the place of these. The guest's Landlock rules must then allow no connection.
+    pub fn adjustable(self, is_adjustable: bool) -> Self {
+        Self { is_adjustable, ..self }
+    }
+
+    /// Whether the guest has a way out, or may get one.
+    pub fn may_allow_anything(&self) -> bool {
+        self.is_adjustable || self.allows_anything()
+    }
+
+    /// Whether each rule that allows something here lies within one of `parent`'s.
+    pub fn allows_no_more_than(&self, parent: &Self) -> bool {
+        self.allowed.iter().all(|rule| parent.allowed.iter().any(|wider| wider.covers(rule)))
     }
 
     /// Whether the guest has any way out.
@@ -194,7 +224,9 @@ impl Rules {
     }
 
     pub(crate) fn are_tcp_ports_only(&self) -> bool {
-        self.denied.is_empty() && self.allowed.iter().all(|rule| rule.is_tcp_only)
+        !self.is_adjustable
+            && self.denied.is_empty()
+            && self.allowed.iter().all(|rule| rule.is_tcp_only)
     }
 
     fn allows_any_host(&self) -> bool {
@@ -204,6 +236,7 @@ impl Rules {
     /// Whether a lookup of `name` bears on what may be reached.
     pub(crate) fn mentions(&self, name: &Domain) -> bool {
         self.remembers_all
+            || self.is_adjustable
             || self.allowed.iter().chain(&self.denied).any(|rule| rule.has_name(name))
     }
 

@@ -14,15 +14,15 @@ mod watchdog;
 
 use std::ffi::CString;
 use std::os::fd::OwnedFd;
-use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Mutex, OnceLock};
 use std::time::Duration;
 
 use meter::Meter;
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use sbx_core::args::Mmap;
 use sbx_core::{
-    Answer, Arg, Call, Control, Errno, Handler, Interests, Result, Syscall, lock, procfs,
+    Answer, Arg, Call, Control, Errno, Event, Handler, Interests, Result, Syscall, lock, procfs,
 };
 use sbx_handler_broker::SystemInfo;
 use watchdog::Watchdog;
@@ -32,7 +32,11 @@ const SMALL: u64 = 256 << 10;
 /// Measures a sandbox's memory for its report, and holds it to a limit if it has one.
 #[derive(Debug)]
 pub struct Memory {
-    limit: Option<u64>,
+    /// `u64::MAX` for none.
+    limit: AtomicU64,
+    is_adjustable: bool,
+    /// The sandbox that the budget is for, when a call comes from one nested in it.
+    own: OnceLock<Control>,
     meter: Mutex<Meter>,
     watchdog: Mutex<Watchdog>,
     /// The latest measurement, plus all that has been granted since.
@@ -52,12 +56,33 @@ impl Memory {
     /// A budget of `limit` bytes. With `None` it only measures, and intercepts nothing.
     pub fn new(limit: Option<u64>) -> Self {
         Self {
-            limit,
+            limit: limit.unwrap_or(u64::MAX).into(),
+            is_adjustable: false,
+            own: OnceLock::new(),
             meter: Mutex::default(),
             watchdog: Mutex::default(),
             estimate: 0.into(),
             uptime: None,
         }
+    }
+
+    /// Intercepts requests even without a limit, so that one can be [set](Self::set_limit) later.
+    pub fn adjustable(self, is_adjustable: bool) -> Self {
+        Self { is_adjustable, ..self }
+    }
+
+    /// Changes the budget. A sandbox that is over the new one is ended.
+    pub fn set_limit(&self, limit: Option<u64>) {
+        self.limit.store(limit.unwrap_or(u64::MAX), Relaxed);
+    }
+
+    fn limit(&self) -> Option<u64> {
+        Some(self.limit.load(Relaxed)).filter(|limit| *limit != u64::MAX)
+    }
+
+    /// The bytes in use now.
+    pub fn in_use(&self, sandbox: &Control) -> u64 {
+        self.measure(sandbox, 0)
     }
 
     /// Also counts the files beneath `folder`, if that is on a tmpfs.
@@ -73,19 +98,20 @@ impl Memory {
 
     /// The budget in bytes, and about how much of it is free.
     pub fn budget(&self, sandbox: &Control) -> Option<(u64, u64)> {
-        let limit = self.limit?;
+        let limit = self.limit()?;
         Some((limit, limit.saturating_sub(self.measure(sandbox, limit / 2))))
     }
 
     /// The memory in use. Below `close_enough`, an upper bound serves, which is far cheaper.
     fn measure(&self, sandbox: &Control, close_enough: u64) -> u64 {
-        let bytes = lock(&self.meter).measure(sandbox, close_enough).bytes;
+        let bytes =
+            lock(&self.meter).measure(self.own.get().unwrap_or(sandbox), close_enough).bytes;
         self.estimate.store(bytes, Relaxed);
         bytes
     }
 
     fn fits(&self, call: &Call, request: u64) -> bool {
-        let Some(limit) = self.limit else { return true };
+        let Some(limit) = self.limit() else { return true };
         let Some(room) = limit.checked_sub(request) else { return false };
         // The estimate lags, so only a request well inside the budget may rest on it. A heap's small
         // steps are too many to measure each, and what they get wrong is left to the watchdog.
@@ -156,7 +182,9 @@ fn is_free(maps: &str, address: u64) -> bool {
 
 impl Handler for Memory {
     fn interests(&self) -> Interests {
-        let Some(limit) = self.limit else { return Interests::new() };
+        let Some(limit) = self.limit().or(self.is_adjustable.then_some(u64::MAX)) else {
+            return Interests::new();
+        };
         // Smaller requests are too frequent to judge one by one, and are left to the watchdog.
         let large = (limit / 64).clamp(SMALL, 1 << 20);
         let flags = Arg::int(3);
@@ -199,6 +227,12 @@ impl Handler for Memory {
             Syscall::brk => Ok(heap::move_break(call, |growth| self.fits(call, growth))),
             Syscall::memfd_create => self.memfd(call),
             _ => self.sysinfo(call),
+        }
+    }
+
+    fn event(&self, event: &Event<'_>) {
+        if let Event::Executed { sandbox, .. } = event {
+            self.own.get_or_init(|| (*sandbox).clone());
         }
     }
 

@@ -41,7 +41,7 @@ struct Sample {
 impl Watchdog {
     /// Measures if that is due, and returns the time until the next look.
     pub(crate) fn inspect(&mut self, memory: &Memory, sandbox: &Control) -> Duration {
-        let limit = memory.limit.unwrap_or(u64::MAX);
+        let limit = memory.limit.load(Relaxed);
         let Some(last) = self.last else {
             // A program that has only just started has nothing to measure.
             self.last = Some(Sample { bytes: 0, cpu_time: Duration::ZERO, taken: Instant::now() });

@@ -46,6 +46,25 @@ pub enum Kind {
     Other,
 }
 
+/// A port that the guest has bound.
+#[derive(Debug, Clone, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[non_exhaustive]
+pub struct PortMapping {
+    /// `tcp` or `udp`.
+    pub protocol: String,
+    /// The port as the guest sees it.
+    pub port: u16,
+    /// The port on the host.
+    pub host_port: u16,
+}
+
+impl PortMapping {
+    /// `port` of `protocol`, which is `host_port` on the host.
+    pub fn new(protocol: &str, port: u16, host_port: u16) -> Self {
+        Self { protocol: protocol.into(), port, host_port }
+    }
+}
+
 /// Offers a handler of outbound calls the private port space that another handler keeps.
 pub trait PortSpace: Send + Sync {
     /// Where `socket` must really send to reach `to`. `None` if that is no port of the sandbox's.

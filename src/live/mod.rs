@@ -1,0 +1,270 @@
+//! Acting on a sandbox while it runs.
+
+mod exec;
+
+use std::sync::{Arc, Mutex};
+use std::time::Instant;
+
+pub use exec::{Exec, Running};
+use sbx_core::{AnyHandler, Control, Ending, LaunchError, Pause, Reason, lock};
+use serde::{Deserialize, Serialize};
+
+use crate::sandbox::files::Grants;
+use crate::{Error, Policy, PolicyError, PortMapping, Sandbox};
+
+/// The keys that can change during a run.
+const ADJUSTABLE: [&str; 8] = [
+    "max_memory",
+    "max_processes",
+    "max_threads",
+    "max_cpu",
+    "net_connect",
+    "net_allow_hosts",
+    "net_deny",
+    "net_allow_private",
+];
+
+type Lever<T> = Option<Box<T>>;
+type Update = dyn Fn(&Policy) + Send + Sync;
+type Measure = dyn Fn(&Control) -> u64 + Send + Sync;
+type ListPorts = dyn Fn() -> Vec<PortMapping> + Send + Sync;
+
+/// The ways to reach the shipped handlers.
+#[derive(Default)]
+pub(crate) struct Levers {
+    updates: Vec<Box<Update>>,
+    pub(crate) memory_in_use: Lever<Measure>,
+    pub(crate) ports: Lever<ListPorts>,
+}
+
+impl Levers {
+    pub(crate) fn on_update(&mut self, apply: impl Fn(&Policy) + Send + Sync + 'static) {
+        self.updates.push(Box::new(apply));
+    }
+}
+
+/// The handlers that a nested sandbox gets: the user's, and the budgets.
+pub(crate) type Lent = (Vec<AnyHandler>, Vec<AnyHandler>);
+
+pub(crate) struct Live {
+    policy: Mutex<Policy>,
+    grants: Grants,
+    levers: Levers,
+    /// `None` after the end.
+    lent: Mutex<Option<Lent>>,
+    pause: Mutex<Option<Pause>>,
+    is_adjustable: bool,
+    parent: Option<Handle>,
+    began: Instant,
+}
+
+impl Live {
+    pub(crate) fn new(
+        policy: Policy,
+        grants: Grants,
+        levers: Levers,
+        lent: Lent,
+        is_adjustable: bool,
+        parent: Option<Handle>,
+    ) -> Self {
+        let (policy, lent) = (Mutex::new(policy), Mutex::new(Some(lent)));
+        Self {
+            policy,
+            grants,
+            levers,
+            lent,
+            pause: Mutex::default(),
+            is_adjustable,
+            parent,
+            began: Instant::now(),
+        }
+    }
+
+    /// Lets go of the handlers, and returns the policy as it was at the end.
+    pub(crate) fn close(&self) -> Policy {
+        drop((lock(&self.lent).take(), lock(&self.pause).take()));
+        lock(&self.policy).clone()
+    }
+
+    pub(crate) fn ports(&self) -> Vec<PortMapping> {
+        self.levers.ports.as_ref().map(|ports| ports()).unwrap_or_default()
+    }
+}
+
+/// What a sandbox is doing.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Status {
+    /// Its name, if it has one and was asked by that.
+    pub name: Option<String>,
+    /// The process id of its program.
+    pub pid: u32,
+    /// That program and its arguments, escaped.
+    pub command: Vec<String>,
+    /// Whether it has been paused.
+    pub paused: bool,
+    /// The time since its launch.
+    pub wall_seconds: f64,
+    /// The CPU time of all its processes.
+    pub cpu_seconds: f64,
+    /// The memory that it has in use.
+    pub memory_bytes: u64,
+    /// Its live processes.
+    pub processes: usize,
+    /// Its live threads.
+    pub threads: usize,
+    /// The ports that it has bound under `port_remap`.
+    pub ports: Vec<PortMapping>,
+    /// Its policy as it is now, as a profile.
+    pub policy: String,
+}
+
+/// A cheap handle on a running sandbox, for any thread. Dropping it changes nothing.
+#[derive(Clone)]
+pub struct Handle {
+    live: Arc<Live>,
+    control: Control,
+}
+
+impl Handle {
+    pub(crate) fn new(live: Arc<Live>, control: Control) -> Self {
+        Self { live, control }
+    }
+
+    /// The engine's own handle.
+    pub fn control(&self) -> &Control {
+        &self.control
+    }
+
+    /// The policy as it is now.
+    pub fn policy(&self) -> Policy {
+        lock(&self.live.policy).clone()
+    }
+
+    /// The ports that the guest has bound so far, under `port_remap`.
+    pub fn ports(&self) -> Vec<PortMapping> {
+        self.live.ports()
+    }
+
+    /// Measures it.
+    pub fn status(&self) -> Status {
+        Status {
+            name: None,
+            pid: self.control.first_pid(),
+            command: self.control.command().iter().map(sbx_core::text::show).collect(),
+            paused: lock(&self.live.pause).is_some(),
+            wall_seconds: self.live.began.elapsed().as_secs_f64(),
+            cpu_seconds: self.control.cpu_time().as_secs_f64(),
+            memory_bytes: self
+                .live
+                .levers
+                .memory_in_use
+                .as_ref()
+                .map_or(0, |measure| measure(&self.control)),
+            processes: self.control.process_count(),
+            threads: self.control.thread_count(),
+            ports: self.ports(),
+            policy: self.policy().to_toml(),
+        }
+    }
+
+    /// Holds every process still until [`resume`](Self::resume). No guest can undo it. The timeout runs on.
+    pub fn pause(&self) {
+        lock(&self.live.pause).get_or_insert_with(|| self.control.pause());
+    }
+
+    /// Lets it run again.
+    pub fn resume(&self) {
+        lock(&self.live.pause).take();
+    }
+
+    /// Kills every process in it.
+    pub fn kill(&self) {
+        self.control.end(Ending::new(Reason::Request, "it was killed on request"));
+    }
+
+    /// Changes the limits on memory, processes, threads and CPU share, and the rules for connecting. The
+    /// sandbox must be [adjustable](Sandbox::adjustable). Any other change is refused, and then nothing changes.
+    pub fn update(
+        &self,
+        change: impl FnOnce(Policy) -> Result<Policy, PolicyError>,
+    ) -> Result<(), Error> {
+        self.require_adjustable()?;
+        let mut policy = lock(&self.live.policy);
+        let changed = change(policy.clone())?;
+        changed.validate()?;
+        if let Some(key) = policy.differs_beyond(&changed, &ADJUSTABLE) {
+            return Err(
+                PolicyError::new(Some(key), "it cannot change while the sandbox runs").into()
+            );
+        }
+        self.live
+            .parent
+            .as_ref()
+            .map_or(Ok(()), |parent| changed.check_within(&parent.policy()))?;
+        self.live.levers.updates.iter().for_each(|apply| apply(&changed));
+        *policy = changed;
+        Ok(())
+    }
+
+    /// A further command under the same policy, budgets, files and ports. The sandbox must be
+    /// [adjustable](Sandbox::adjustable).
+    pub fn exec(&self, command: impl IntoIterator<Item = impl Into<std::ffi::OsString>>) -> Exec {
+        Exec::new(self.clone(), command.into_iter().map(Into::into).collect())
+    }
+
+    /// A sandbox within this one. It takes on all of this one's denials, limits and handlers, counts against
+    /// its budgets, and is paused and killed with it. A grant that this one lacks stops the launch.
+    pub fn sandbox(&self, policy: Policy) -> Sandbox {
+        Sandbox::new(policy.narrowed_by(&self.policy())).within(self.clone())
+    }
+
+    fn require_adjustable(&self) -> Result<(), Error> {
+        let refusal = || {
+            LaunchError::Invalid("the sandbox was not started as adjustable, or with a name".into())
+                .into()
+        };
+        if self.live.is_adjustable { Ok(()) } else { Err(refusal()) }
+    }
+
+    /// Checks that there is room for one more process, here and above.
+    fn require_room(&self) -> Result<(), Error> {
+        let policy = self.policy();
+        if self.control.process_count() >= policy.max_processes
+            || self.control.thread_count() >= policy.max_threads
+        {
+            return Err(LaunchError::Invalid(
+                "the sandbox is at its limit of processes or threads".into(),
+            )
+            .into());
+        }
+        self.live.parent.as_ref().map_or(Ok(()), Self::require_room)
+    }
+
+    /// Checks a sandbox that is about to start within this one.
+    pub(crate) fn admit(&self, policy: &Policy) -> Result<(), Error> {
+        if lock(&self.live.lent).is_none() {
+            return Err(LaunchError::Invalid("the parent sandbox has ended".into()).into());
+        }
+        policy.check_within(&self.policy())?;
+        self.require_room()
+    }
+
+    pub(crate) fn grants(&self) -> &Grants {
+        &self.live.grants
+    }
+
+    pub(crate) fn lend(&self) -> Lent {
+        let lend = |handlers: &[AnyHandler]| handlers.iter().map(AnyHandler::lend).collect();
+        lock(&self.live.lent)
+            .as_ref()
+            .map(|(own, budgets)| (lend(own), lend(budgets)))
+            .unwrap_or_default()
+    }
+}
+
+impl std::fmt::Debug for Handle {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_tuple("Handle").field(&self.control.first_pid()).finish()
+    }
+}
