@@ -37,6 +37,12 @@ fn every_source_repeats_and_no_two_agree() {
 }
 
 #[test]
+fn a_closed_device_gives_its_place_back() {
+    let code = "print(sum(len(open('/dev/urandom', 'rb').read(1)) for _ in range(3000)))";
+    World::new().contrast(&["--random-seed", "1"], code, "3000", "3000");
+}
+
+#[test]
 fn the_vdso_has_no_randomness_of_its_own() {
     let code = "
         draw = getattr(ctypes.CDLL('linux-vdso.so.1'), '__vdso_getrandom', lambda *_: -errno.ENOSYS)

@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use sbx_core::{Errno, Result};
 use sbx_handler_broker::socket::wait_for_full_reads;
-use tokio::io::AsyncWriteExt;
+use tokio::io::{AsyncWriteExt, Interest};
 use tokio::sync::Semaphore;
 
 use crate::streams::Source;
@@ -41,12 +41,16 @@ impl Devices {
         tokio::spawn(async move { tokio::io::copy(&mut input, &mut tokio::io::sink()).await });
         tokio::spawn(async move {
             piece.resize(PIECE, 0);
-            loop {
+            // Making bytes for a device that is already closed would leave this task behind a guest that
+            // opens one after another, until no place is left.
+            while output.ready(Interest::WRITABLE).await.is_ok_and(|ready| !ready.is_write_closed())
+            {
                 source.fill(&mut piece);
                 if output.write_all(&piece).await.is_err() {
-                    return drop(place);
+                    break;
                 }
             }
+            drop(place);
         });
         Ok(theirs.into())
     }
