@@ -29,6 +29,13 @@ fn every_way_to_read_the_clock_agrees() {
 }
 
 #[test]
+fn the_clocks_adjustment_can_be_read_but_not_set() {
+    let code =
+        "print(libc.adjtime(None, ctypes.create_string_buffer(16)), libc.adjtime(bytes(16), None))";
+    World::new().py(&PAST, code).prints("0 -1");
+}
+
+#[test]
 fn reading_the_clock_makes_no_call_even_in_a_static_program() {
     let world = World::new();
     let source = "#include <stdio.h>\n#include <sys/time.h>\n#include <time.h>\n\

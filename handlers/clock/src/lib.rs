@@ -118,7 +118,7 @@ impl Handler for Clock {
                 // A `struct timex` for a clock that is in order: the time is its tenth and eleventh word.
                 let pointer: GuestPtr<[i64; 26]> =
                     call.arg(usize::from(call.syscall() == S::clock_adjtime));
-                if call.read(pointer)?[0] as u32 != 0 {
+                if !matches!(call.read(pointer)?[0] as u32, 0 | libc::ADJ_OFFSET_SS_READ) {
                     return Err(Errno::EPERM.into());
                 }
                 let (mut words, [seconds, micros]) = ([0; 26], split(self.wall(), 1000));
