@@ -66,6 +66,18 @@ fn deadlines_are_translated_and_left_as_they_were() {
 }
 
 #[test]
+fn signals_do_not_prolong_a_sleep_on_a_frozen_clock() {
+    let code = "
+        import struct
+        signal.signal(signal.SIGALRM, signal.SIG_IGN); signal.setitimer(signal.ITIMER_REAL, 0.07, 0.07)
+        for _ in range(2):
+            began = time.monotonic()
+            syscall(230, 0, 1, struct.pack('qq', *divmod(time.time_ns() + 300_000_000, 10**9)), 0)
+            print(time.monotonic() - began > 0.29)";
+    World::new().contrast(&["--time-freeze", "-t", "20"], code, "True True", "True True");
+}
+
+#[test]
 fn a_forbidden_call_stays_forbidden_after_translation() {
     let code = "attempt(lambda: syscall(230, 1, 1, bytes(16), 0)); attempt(lambda: syscall(230, 1, 1, 8, 0))";
     let world = World::new();

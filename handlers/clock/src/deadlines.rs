@@ -1,13 +1,19 @@
 //! Calls that wait until a time, rather than for a time.
 
+use std::collections::HashMap;
+
 use libc::{CLOCK_MONOTONIC, CLOCK_REALTIME};
 use sbx_core::args::Plain;
 use sbx_core::{Arg, Entry, Interests, Syscall as S, procfs};
 
-use crate::offsets::{NANOS, Offsets};
+use crate::offsets::{NANOS, Offsets, real};
 
 const FUTEX_COMMAND: u64 = 0x7f;
 const FUTEX_LOCK_PI2: i32 = 13;
+
+/// The real times at which a process's sleeps end, by thread, clock and virtual deadline.
+#[derive(Clone, Default)]
+struct Sleeps(HashMap<(u32, i32, i128), i128>);
 
 /// The argument that points to the deadline.
 fn place(call: S) -> u8 {
@@ -64,6 +70,20 @@ fn clock(entry: &Entry<'_>) -> Option<i32> {
     }
 }
 
+/// When a sleep on a frozen clock ends. Each signal or pause makes the call start again, and must not move that.
+///
+/// Other waits can succeed early, and the next one then has the same deadline but is a new wait.
+fn end_of_sleep(entry: &Entry<'_>, offsets: &Offsets, id: i32, deadline: i128) -> i128 {
+    let (thread, end) = (entry.stopped().thread(), offsets.to_real(id, deadline));
+    thread.process().state(|Sleeps(sleeps): &mut Sleeps| {
+        sleeps.retain(|&(tid, clock, until), end| {
+            (tid != thread.id() || (clock, until) == (id, deadline))
+                && real(clock).is_ok_and(|now| now < *end)
+        });
+        *sleeps.entry((thread.id(), id, deadline)).or_insert(end)
+    })
+}
+
 pub(crate) fn translate(entry: &Entry<'_>, offsets: &Offsets) {
     // A timer's setting is an interval and then the deadline.
     let is_timer = matches!(entry.syscall(), S::timerfd_settime | S::timer_settime);
@@ -80,9 +100,13 @@ pub(crate) fn translate(entry: &Entry<'_>, offsets: &Offsets) {
                 .into_iter()
                 .min_by_key(|id| offsets.now(*id).unwrap_or(0).abs_diff(deadline))
         };
-        let real =
-            offsets.to_real(clock(entry).or_else(nearer).unwrap_or(CLOCK_REALTIME), deadline);
-        crate::split(real.clamp(1, i128::from(i64::MAX) * NANOS), 1).to_bytes(timespec);
+        let id = clock(entry).or_else(nearer).unwrap_or(CLOCK_REALTIME);
+        let end = if entry.syscall() == S::clock_nanosleep && !offsets.of(id).ticks {
+            end_of_sleep(entry, offsets, id, deadline)
+        } else {
+            offsets.to_real(id, deadline)
+        };
+        crate::split(end.clamp(1, i128::from(i64::MAX) * NANOS), 1).to_bytes(timespec);
     }
     // If this fails, so does the call.
     let _ = entry.substitute(&bytes);

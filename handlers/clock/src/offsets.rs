@@ -35,7 +35,7 @@ pub(crate) struct Offset {
 #[derive(Debug)]
 pub(crate) struct Offsets(pub(crate) [Offset; CLOCKS]);
 
-fn real(id: i32) -> Result<i128, Errno> {
+pub(crate) fn real(id: i32) -> Result<i128, Errno> {
     ClockId::from_raw(id)
         .now()
         .map(|time| Duration::from(time).as_nanos() as i128)
@@ -66,7 +66,7 @@ impl Offsets {
         }))
     }
 
-    fn of(&self, id: i32) -> Offset {
+    pub(crate) fn of(&self, id: i32) -> Offset {
         self.0.get(id as usize).copied().unwrap_or(Offset { ticks: true, add: 0 })
     }
 
