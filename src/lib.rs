@@ -55,4 +55,5 @@ pub mod handler {
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]
 #[doc = include_str!("../docs/library.md")]
+#[doc = include_str!("../docs/live.md")]
 struct Manual;

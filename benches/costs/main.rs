@@ -3,6 +3,7 @@
 #[path = "../../tests/library/allocations.rs"]
 mod allocations;
 mod call;
+mod clones;
 mod idle;
 mod network;
 mod opens;
@@ -18,6 +19,7 @@ type Topic = (&'static str, fn(&Rig));
 
 const TOPICS: &[Topic] = &[
     ("call", call::measure),
+    ("clones", clones::measure),
     ("connect", network::connect),
     ("idle", idle::measure),
     ("opens", opens::measure),

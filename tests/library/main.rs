@@ -6,5 +6,6 @@ mod fast_path;
 mod guest;
 mod handlers;
 mod hosts;
+mod live;
 mod running;
 mod waiting;

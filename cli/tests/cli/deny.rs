@@ -168,10 +168,10 @@ fn a_thread_that_changes_the_name_gains_nothing() {
         #include <unistd.h>
         volatile union { char text[8]; long word; } name, names[2] = {{"good"}, {"evil"}};
         void *flip(void *_) { for (long i = 0;; i++) name.word = names[i & 1].word; }
-        int main() {
+        int main(int argc, char **argv) {
             pthread_t thread; pthread_create(&thread, 0, flip, 0);
             int seen[256] = {0};
-            for (int i = 0; i < 2000000 && (i < 3000 || !seen['g'] || !(seen['e'] + seen[0])); i++) {
+            for (int i = 0; i < (argc > 1 ? 2000000 : 3000) && (i < 3000 || !seen['g'] || !seen['e']); i++) {
                 unsigned char c = 0; int fd = open((char *)name.text, O_RDONLY);
                 read(fd, &c, 1); close(fd); seen[c] += name.word != 0;
             }
@@ -179,7 +179,7 @@ fn a_thread_that_changes_the_name_gains_nothing() {
         }"#,
     );
     world.run(&["-w", ".", "--deny", "evil"], &[&racer]).prints("1 0");
-    world.host(&[&racer]).prints("1 1");
+    world.host(&[&racer, "until both are seen"]).prints("1 1");
 }
 
 #[test]

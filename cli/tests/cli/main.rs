@@ -11,6 +11,7 @@ mod launch;
 mod lifetime;
 mod limits;
 mod memory;
+mod named;
 mod net;
 mod ports;
 mod profiles;

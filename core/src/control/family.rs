@@ -27,6 +27,8 @@ impl Control {
 
     pub(super) fn end_with_parent(&self) {
         self.end(Ending::new(Reason::Request, "its parent has ended"));
+        // A thread of the parent's may not signal these guests, so their own tracker does it too.
+        self.interrupt([]);
     }
 
     /// Folds this sandbox's table, and those of all within it, into `total`.

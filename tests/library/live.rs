@@ -1,0 +1,152 @@
+//! Further commands, updates, nesting and clones.
+
+use std::io::{BufRead, BufReader};
+use std::time::Duration;
+
+use sbx::clones::Template;
+use sbx::handler::{Answer, Call, Handler, Interests, Result, Syscall};
+use sbx::{Child, Error, Outcome, Policy, Sandbox, Stdio};
+
+fn waiting(sandbox: Sandbox) -> Child {
+    sandbox.stdin(Stdio::piped()).spawn(["cat"]).unwrap()
+}
+
+fn says(sandbox: Sandbox, script: &str) -> String {
+    String::from_utf8(sandbox.shell(script).unwrap().stdout)
+        .unwrap()
+        .split_whitespace()
+        .collect::<Vec<_>>()
+        .join(" ")
+}
+
+#[test]
+fn a_further_command_shares_the_files_and_the_limit() {
+    let child = waiting(Sandbox::new(Policy::new().max_processes(2)).adjustable());
+    let run =
+        |script: &str| child.handle().exec(["sh", "-c", script]).env("A", "b").output().unwrap();
+    assert_eq!(run("echo $A > $TMPDIR/f; exit 3").status.code(), Some(3));
+    assert_eq!(run("read a < $TMPDIR/f; echo $a; /bin/true; echo forked").stdout, b"b\n");
+    let _second = child.handle().exec(["sleep", "30"]).spawn().unwrap();
+    assert!(child.handle().exec(["true"]).spawn().unwrap_err().to_string().contains("limit"));
+    child.handle().update(|policy| Ok(policy.max_processes(3))).unwrap();
+    assert_eq!(child.handle().exec(["no-such-program"]).spawn().unwrap_err().exit_status(), 127);
+}
+
+#[test]
+fn only_an_adjustable_sandbox_changes_and_only_in_its_limits() {
+    let (plain, adjustable) =
+        (waiting(Sandbox::new(Policy::new())), waiting(Sandbox::new(Policy::new()).adjustable()));
+    assert!(plain.handle().exec(["true"]).spawn().is_err() && plain.handle().update(Ok).is_err());
+    let refused = adjustable
+        .handle()
+        .update(|policy| Ok(policy.max_memory(1 << 30).fs_writable("/")))
+        .unwrap_err();
+    assert!(refused.to_string().contains("fs_writable"), "{refused}");
+    assert_eq!(adjustable.handle().policy(), Policy::new());
+}
+
+#[test]
+fn a_sandbox_that_is_kept_open_ends_when_idle() {
+    let mut child = Sandbox::new(Policy::new())
+        .keep_open(Duration::from_secs(2))
+        .spawn(["sh", "-c", "echo kept > $TMPDIR/f; exit 4"])
+        .unwrap();
+    while child.control().running_commands() > 0 {
+        std::thread::yield_now();
+    }
+    assert_eq!(
+        child.handle().exec(["sh", "-c", "cat $TMPDIR/f"]).output().unwrap().stdout,
+        b"kept\n"
+    );
+    assert_eq!(child.wait().exit_code, Some(4));
+    assert!(child.handle().exec(["true"]).spawn().is_err());
+}
+
+#[test]
+fn a_nested_sandbox_is_never_wider() {
+    let folder = tempfile::tempdir().unwrap();
+    let [open, secret] = ["open", "secret"].map(|name| folder.path().join(name));
+    [&open, &secret].iter().for_each(|path| std::fs::write(path, "text\n").unwrap());
+    let parent =
+        Policy::new().fs_readable(folder.path()).fs_denied(&secret).deny_syscalls(Syscall::uname);
+    let parent = waiting(Sandbox::new(parent.net_allow_hosts("*.example.test:443")));
+    let script = format!("cat {open:?} {secret:?}; uname || echo refused");
+    let narrower = Policy::new().fs_readable(folder.path()).net_allow_hosts("a.example.test:443");
+    assert_eq!(says(parent.sandbox(narrower.clone()), &script), "text refused");
+    assert_eq!(says(Sandbox::new(narrower), &script), "text text Linux");
+    for wider in [
+        Policy::new().fs_writable(folder.path()),
+        Policy::new().fs_readable("/var"),
+        Policy::new().fs_readable("/proc"),
+        Policy::new().net_allow_hosts("a.example.test"),
+        Policy::new().net_connect(443..=443),
+        Policy::new().net_bind(80..=80),
+        Policy::new().port_remap(true),
+        Policy::new().allow_syscalls(Syscall::ptrace),
+    ] {
+        let error = parent.sandbox(wider.clone()).shell("").unwrap_err();
+        assert!(error.to_string().contains("parent sandbox"), "{wider:?}: {error}");
+    }
+    let undone = parent.sandbox(Policy::new()).map_policy(|_| Policy::new());
+    assert!(matches!(undone.shell(""), Err(Error::Policy(_))));
+}
+
+#[test]
+fn a_nested_sandbox_answers_to_its_parents_handlers_and_budgets() {
+    struct FakeUid;
+    impl Handler for FakeUid {
+        fn interests(&self) -> Interests {
+            Interests::new().call(Syscall::geteuid)
+        }
+
+        async fn call(&self, _: &Call) -> Result<Answer> {
+            Ok(Answer::Value(4242))
+        }
+    }
+    let parent = waiting(
+        Sandbox::new(Policy::new().max_processes(4).max_memory(128 << 20)).handler("uid", FakeUid),
+    );
+    let code = "import os, time\nprint(os.geteuid())\ntry: bytearray(200 << 20)\nexcept MemoryError: print('full')\n\
+        for made in range(9):\n try: os.fork() or os._exit(time.sleep(30) or 0)\n except OSError: break\nprint(made)";
+    assert_eq!(parent.sandbox(Policy::new()).python(code).unwrap().stdout, b"4242\nfull\n2\n");
+    assert!(parent.control().cpu_time() > Duration::from_millis(5));
+}
+
+#[test]
+fn a_nested_sandbox_ends_with_its_parent() {
+    let mut parent = waiting(Sandbox::new(Policy::new()));
+    let mut child = waiting(parent.sandbox(Policy::new()));
+    let _input = child.stdin.take();
+    assert_eq!(parent.handle().status().processes, 2);
+    assert!(parent.wait().success());
+    assert_eq!(child.wait().outcome, Outcome::Signaled);
+    assert!(parent.sandbox(Policy::new()).shell("").is_err());
+}
+
+#[test]
+fn clones_have_their_own_ids_output_and_status_and_are_counted() {
+    let guest = ["/usr/bin/python3", "-c", include_str!("../../examples/clones.py")];
+    let template = Template::start(Policy::new().max_processes(3), guest).unwrap();
+    for id in [3, 8] {
+        let output = template.fork(id).unwrap().wait().unwrap();
+        assert_eq!(String::from_utf8(output.stdout).unwrap(), format!("clone {id}: {}\n", id * id));
+        assert_eq!(output.status.code(), Some(id as i32 % 2));
+    }
+    assert!(template.finish().success());
+
+    let lingering = guest[2].replace("sys.exit(clone % 2)", "sys.stdout.flush(); input()");
+    let template =
+        Template::start(Policy::new().max_processes(2), [guest[0], "-c", &lingering]).unwrap();
+    let mut first = template.fork(0).unwrap();
+    assert!(BufReader::new(first.stdout.take().unwrap()).lines().next().is_some());
+    assert!(template.fork(1).unwrap_err().to_string().contains("temporarily unavailable"));
+}
+
+#[test]
+fn a_guest_that_breaks_the_protocol_is_named() {
+    let start = |script: &str| Template::start(Policy::new(), ["bash", "-c", script]);
+    assert!(start("exit").unwrap_err().to_string().contains("has ended"));
+    let liar =
+        start("for word in ready 'ok 1'; do echo $word >&$SBX_CLONE_FD; done; sleep 30").unwrap();
+    assert!(liar.fork(0).unwrap_err().to_string().contains("ok 1"));
+}
