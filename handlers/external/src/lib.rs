@@ -5,20 +5,18 @@
 //! If it ends or prints anything else, that call and all later ones are refused.
 #![forbid(unsafe_code)]
 
+mod process;
 mod protocol;
 
 use std::collections::HashMap;
-use std::io::{BufReader, Write};
-use std::os::unix::process::CommandExt;
-use std::process::{Child, ChildStdout, Command, Stdio};
+use std::io::{BufReader, PipeReader, Write};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, mpsc};
 use std::thread::Builder;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use nix::sys::signal::{SigSet, Signal, killpg};
-use nix::sys::wait::{Id, WaitPidFlag, WaitStatus, waitid};
-use nix::unistd::Pid;
+use nix::sys::signal::SigSet;
+use process::Process;
 use sbx_core::text::{duration, escape};
 use sbx_core::{Answer, Call, Error, Handler, Interests, Result, Syscall, lock};
 use sbx_handler_broker::{describe, json_line};
@@ -28,8 +26,6 @@ use tokio::sync::oneshot;
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
 /// Calls that are waiting to be written.
 const MAX_QUEUED: usize = 4096;
-/// How long it may go on after its input has ended.
-const EXIT_TIME: Duration = Duration::from_millis(500);
 
 /// The profile's `[handlers.external]` table.
 #[derive(Debug, Deserialize)]
@@ -65,24 +61,6 @@ struct Waiting {
     broken: Option<String>,
 }
 
-#[derive(Debug)]
-struct Process(Child);
-
-impl Drop for Process {
-    fn drop(&mut self) {
-        let (pid, began) = (Pid::from_raw(self.0.id() as i32), Instant::now());
-        // It stays unreaped until the kill, so that its group's id cannot have been reused.
-        let peek = || {
-            waitid(Id::Pid(pid), WaitPidFlag::WEXITED | WaitPidFlag::WNOHANG | WaitPidFlag::WNOWAIT)
-        };
-        while peek() == Ok(WaitStatus::StillAlive) && began.elapsed() < EXIT_TIME {
-            std::thread::sleep(Duration::from_millis(2));
-        }
-        let _ = peek().and_then(|_| killpg(pid, Signal::SIGKILL));
-        let _ = self.0.wait();
-    }
-}
-
 impl External {
     /// Starts the command through `/bin/sh`, outside the sandbox, and waits for its first line.
     pub fn start(config: Config) -> Result<Self, String> {
@@ -99,13 +77,7 @@ impl External {
     }
 
     fn connect(command: &str, timeout: Duration) -> Result<Self, Box<dyn std::error::Error>> {
-        // In a group of its own, it is spared the Ctrl-C that is meant for the guest.
-        let mut shell = Command::new("/bin/sh");
-        shell.args(["-c", command]).process_group(0).stdin(Stdio::piped()).stdout(Stdio::piped());
-        let mut process = Process(shell.spawn()?);
-        let (mut input, output) =
-            process.0.stdin.take().zip(process.0.stdout.take()).ok_or("it has no pipes")?;
-
+        let (process, mut input, output) = Process::start(command)?;
         let (requests, queue) = mpsc::sync_channel::<String>(MAX_QUEUED);
         Builder::new().name("sbx-external".into()).spawn(move || {
             let _ = SigSet::all().thread_block();
@@ -126,7 +98,7 @@ impl External {
     }
 }
 
-fn listen(output: &mut BufReader<ChildStdout>, waiting: &Mutex<Waiting>) {
+fn listen(output: &mut BufReader<PipeReader>, waiting: &Mutex<Waiting>) {
     let problem = loop {
         match protocol::read_answer(output) {
             // An answer can come after its call has timed out or been abandoned.
