@@ -6,7 +6,7 @@ use sbx_core::Denial;
 use sbx_core::text::show;
 use serde::Serialize;
 
-use super::{Findings, Need};
+use super::{Findings, Need, proc_grant};
 use crate::Policy;
 
 const MAX_HINTS: usize = 256;
@@ -36,11 +36,11 @@ fn for_need(need: &Need, policy: &Policy) -> Option<(String, String)> {
         {
             return None;
         }
-        Need::Read(path) if path.starts_with("/proc") && !path.starts_with("/proc/self") => {
-            (format!("read {}", show(path)), "-r /proc".into())
-        }
         Need::Read(path) if path.starts_with("/proc") => {
-            (format!("read {}", show(path)), "-r /proc/self".into())
+            (format!("read {}", show(path)), flag("-r", &proc_grant(path)))
+        }
+        Need::Write(path) if path.starts_with("/proc") => {
+            (format!("write {}", show(path)), flag("-w", &proc_grant(path)))
         }
         Need::Read(path) => (format!("read {}", show(path)), flag("-r", path)),
         Need::Write(path) => (format!("write {}", show(path)), flag("-w", path)),
@@ -119,7 +119,9 @@ fn for_denial(
 pub(crate) fn hints(findings: &Findings, denials: &[Denial], policy: &Policy) -> Vec<Hint> {
     let foreseen: Vec<_> =
         findings.needs.iter().filter_map(|need| for_need(need, policy)).take(MAX_HINTS).collect();
-    let is_hinted = |path: &str| foreseen.iter().any(|(denied, _)| denied.ends_with(path));
+    let is_hinted = |path: &str| {
+        foreseen.iter().any(|(denied, _)| denied.find('/').is_some_and(|at| &denied[at..] == path))
+    };
     let seen: Vec<_> =
         denials.iter().filter_map(|denial| for_denial(denial, policy, is_hinted)).collect();
     foreseen.into_iter().chain(seen).map(|(denied, remedy)| Hint { denied, remedy }).collect()

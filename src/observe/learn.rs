@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use sbx_core::text::show;
 
-use super::{Findings, Need};
+use super::{Findings, Need, proc_grant};
 use crate::{Policy, Report};
 
 /// So many entries of one folder are granted as the folder.
@@ -88,13 +88,8 @@ pub(crate) fn learned(
     for need in &findings.needs {
         match need {
             Need::Read(path) | Need::Write(path) if path.starts_with("/proc") => {
-                let part = path
-                    .iter()
-                    .nth(2)
-                    .and_then(|name| name.to_str())
-                    .filter(|name| name.parse::<u32>().is_err());
                 let set = if matches!(need, Need::Read(_)) { &mut readable } else { &mut writable };
-                set.insert(part.map_or("/proc".into(), |part| Path::new("/proc").join(part)));
+                set.insert(proc_grant(path));
             }
             Need::Read(path) | Need::Write(path) if is_too_wide(path, &home) => {
                 warnings.insert(format!(
@@ -159,12 +154,10 @@ pub(crate) fn learned(
     policy.net_allow_hosts = hosts.into_iter().map(rule).collect();
     policy.max_processes =
         policy.max_processes.max((findings.most_processes * 2).next_power_of_two());
-    warnings.extend(
-        report
-            .denials
-            .iter()
-            .map(|denial| format!("{} {} was refused even here", denial.syscall, denial.subject)),
-    );
+    warnings.extend(report.denials.iter().map(|denial| {
+        let attempt = format!("{} {}", denial.syscall, denial.subject);
+        format!("{} was refused even here", attempt.trim_end())
+    }));
     warnings
         .extend(findings.is_incomplete.then(|| "it used too many files to keep track of".into()));
     Learned { policy, warnings: warnings.into_iter().collect() }

@@ -7,9 +7,13 @@ mod explain;
 mod learn;
 
 use std::collections::BTreeSet;
+use std::ffi::OsStr;
+use std::fs::File;
+use std::io::Read;
 use std::net::SocketAddr;
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::FileTypeExt;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 
@@ -18,7 +22,9 @@ pub(crate) use explain::hints;
 pub use learn::Learned;
 pub(crate) use learn::{learned, permissive};
 use nix::unistd::{AccessFlags, access};
-use sbx_core::{Answer, Arg, Call, Event, Family, Handler, Interests, Result, Syscall as S, lock};
+use sbx_core::{
+    Answer, Arg, Call, Event, Family, Handler, Interests, Result, Syscall as S, args, lock,
+};
 use sbx_handler_broker::socket::{Address, Kind, Message, Socket};
 use sbx_handler_broker::{Last, Operation, Request, Target, attribute_interests};
 
@@ -49,6 +55,8 @@ pub(crate) enum Need {
 pub(crate) struct Findings {
     pub(crate) needs: BTreeSet<Need>,
     pub(crate) is_incomplete: bool,
+    /// The live processes that were forked, which the first was not.
+    forked: usize,
     pub(crate) most_processes: usize,
 }
 
@@ -125,6 +133,7 @@ impl Observer {
         let request = Request::of(call)?;
         let (target, exists) = (request.target(), request.target().file().is_some());
         match request.operation() {
+            _ if meets_a_taken_name(call, &request) => Ok(()),
             Operation::Open(how) if how.flags & libc::O_PATH != 0 => Ok(()),
             Operation::Open(how) if how.flags & libc::O_CREAT != 0 && !exists => {
                 self.note_entry(target)
@@ -138,8 +147,12 @@ impl Observer {
             Operation::Open(how) if how.flags & (libc::O_ACCMODE | libc::O_TRUNC) == 0 => {
                 self.note_use(call, target, AccessFlags::R_OK)
             }
-            Operation::Exec => self.note_use(call, target, AccessFlags::X_OK),
-            Operation::Make | Operation::Symlink if exists => Ok(()),
+            Operation::Exec => {
+                self.note_use(call, target, AccessFlags::X_OK)?;
+                let Some(path) = interpreter_of(target) else { return Ok(()) };
+                let interpreter = Target::resolve(call, libc::AT_FDCWD, &path, Last::Follow)?;
+                self.note_use(call, &interpreter, AccessFlags::X_OK)
+            }
             Operation::Remove | Operation::Rename | Operation::Exchange if !exists => Ok(()),
             Operation::Make
             | Operation::Symlink
@@ -181,6 +194,44 @@ impl Observer {
         }
         Ok(())
     }
+}
+
+/// Whether the call fails because its new name is in use. Programs find things out that way: `mv FILE FOLDER`
+/// first tries to rename the file to the folder, which is no reason to grant the folder's parent.
+fn meets_a_taken_name(call: &Call, request: &Request) -> bool {
+    const EXCLUSIVE: i32 = libc::O_CREAT | libc::O_EXCL;
+    let Some(taken) = request.destination().unwrap_or(request.target()).metadata() else {
+        return false;
+    };
+    match request.operation() {
+        Operation::Make | Operation::Symlink | Operation::Link => true,
+        Operation::Open(how) => how.flags & EXCLUSIVE == EXCLUSIVE,
+        Operation::Rename => {
+            call.args::<args::Rename>()
+                .is_ok_and(|rename| rename.flags & libc::RENAME_NOREPLACE != 0)
+                || request.target().metadata().is_some_and(|moved| moved.is_dir() != taken.is_dir())
+        }
+        _ => false,
+    }
+}
+
+/// What the `#!` line of a script names.
+fn interpreter_of(script: &Target) -> Option<PathBuf> {
+    let file = script.file().filter(|_| script.metadata().is_some_and(|file| file.is_file()))?;
+    let link = format!("/proc/thread-self/fd/{}", file.as_raw_fd());
+    let mut head = Vec::new();
+    let file = File::options().read(true).custom_flags(libc::O_NONBLOCK).open(link).ok()?;
+    file.take(256).read_to_end(&mut head).ok()?;
+    let name =
+        head.strip_prefix(b"#!")?.trim_ascii_start().split(u8::is_ascii_whitespace).next()?;
+    Some(OsStr::from_bytes(name).into())
+}
+
+/// The narrowest grant for a path in /proc that another run could use, whose process ids are different.
+fn proc_grant(path: &Path) -> PathBuf {
+    let part = path.iter().nth(2).and_then(|name| name.to_str());
+    part.filter(|name| name.parse::<u32>().is_err())
+        .map_or("/proc".into(), |part| Path::new("/proc").join(part))
 }
 
 fn is_shared_memory(path: &Path) -> bool {
@@ -246,17 +297,24 @@ impl Handler for Observer {
     }
 
     fn event(&self, event: &Event<'_>) {
-        // The kernel opens a program and its interpreter by itself.
-        if let Event::Executed { process, sandbox, .. } = event {
-            let mappings = std::fs::read_dir(format!("/proc/{}/map_files", process.id()))
-                .into_iter()
-                .flatten()
-                .flatten();
-            mappings
-                .filter_map(|mapping| mapping.path().read_link().ok())
-                .for_each(|path| self.note(Need::Read(path)));
-            let mut findings = lock(&self.findings);
-            findings.most_processes = findings.most_processes.max(sandbox.process_count());
+        match event {
+            // The kernel opens a program and its interpreter by itself.
+            Event::Executed { process, .. } => {
+                let mappings = std::fs::read_dir(format!("/proc/{}/map_files", process.id()));
+                let paths =
+                    mappings.into_iter().flatten().flatten().map(|entry| entry.path().read_link());
+                paths.flatten().for_each(|path| self.note(Need::Read(path)));
+            }
+            Event::Forked { .. } => {
+                let mut findings = lock(&self.findings);
+                findings.forked += 1;
+                findings.most_processes = findings.most_processes.max(findings.forked + 1);
+            }
+            Event::Exited { .. } => {
+                let mut findings = lock(&self.findings);
+                findings.forked = findings.forked.saturating_sub(1);
+            }
+            _ => {}
         }
     }
 }
