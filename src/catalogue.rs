@@ -94,10 +94,9 @@ impl Service {
         }
     }
 
-    /// The calls that the runtime's filter must send to the listener.
-    pub fn syscalls(&self) -> Vec<Syscall> {
-        let all = self.0.iter().flat_map(|handler| handler.interests().syscalls());
-        all.collect::<std::collections::BTreeSet<_>>().into_iter().collect()
+    /// Its handlers, each with the calls that the runtime's filter must send to the listener.
+    pub fn handlers(&self) -> Vec<HandlerInfo> {
+        self.0.iter().map(HandlerInfo::of).collect()
     }
 
     /// Serves `listener` until its last process has ended. A handler's kill ends `first_pid`. Of the

@@ -1,5 +1,6 @@
 //! `sbx-supervise agent`: serving the listeners that an OCI runtime hands over.
 
+use std::collections::BTreeSet;
 use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::fs::FileTypeExt;
@@ -12,10 +13,10 @@ use nix::sys::socket::{getsockopt, sockopt};
 use nix::sys::stat::{Mode, umask};
 use sbx::handler::Settings;
 use sbx::text::{escape, show};
-use sbx::{Policy, Registry, Service, Syscall};
+use sbx::{HandlerInfo, Policy, Registry, Service, Syscall};
 use serde_json::{Value, json};
 
-use crate::{Failure, flags, print, say};
+use crate::{Failure, flags, handlers, print, say};
 
 const MAX_STATE: usize = 1 << 20;
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -43,26 +44,10 @@ pub(crate) fn main(matches: &ArgMatches, registry: &Registry) -> Result<u8, Fail
         std::path::absolute(matches.get_one::<PathBuf>("listen").cloned().unwrap_or_default())
             .map_err(Failure::new)?;
     // With a trace, this must not cut short the file of an earlier container.
-    let mut calls = Service::new(&with_trace_file(&policy, |_| "/dev/null".into()), registry)
+    let handlers = Service::new(&with_trace_file(&policy, |_| "/dev/null".into()), registry)
         .map_err(Failure::new)?
-        .syscalls();
-    if calls.is_empty() {
-        return Err(Failure::new(
-            "no handler wants any call; give -p with [handlers.NAME] tables, or --rule",
-        ));
-    }
-    // A runtime writes the listener to the agent from under the filter, and refuses to have that intercepted.
-    if let Some(index) = calls.iter().position(|call| *call == Syscall::write) {
-        say("sbx-supervise: `write` is left out: runtimes do not let it be intercepted");
-        calls.remove(index);
-    }
-    let names: Vec<_> = calls.iter().map(|call| call.name()).collect();
-    let section = json!({
-        "defaultAction": "SCMP_ACT_ALLOW",
-        "architectures": ["SCMP_ARCH_X86_64"],
-        "listenerPath": path.to_string_lossy(),
-        "syscalls": [{"names": names, "action": "SCMP_ACT_NOTIFY"}],
-    });
+        .handlers();
+    let section = section(&handlers, &path)?;
     let unusable = |error| Failure::new(format!("cannot listen on {}: {error}", show(&path)));
     let socket =
         (!matches.get_flag("print")).then(|| listen(&path)).transpose().map_err(unusable)?;
@@ -81,6 +66,41 @@ pub(crate) fn main(matches: &ArgMatches, registry: &Registry) -> Result<u8, Fail
         }
     }
     Ok(0)
+}
+
+/// The `linux.seccomp` section that sends the calls of `handlers` to the socket at `path`.
+fn section(handlers: &[HandlerInfo], path: &Path) -> Result<Value, Failure> {
+    // A runtime hands the listener over from under the filter, and refuses to have that intercepted.
+    for info in handlers.iter().filter(|info| info.syscalls.contains(&Syscall::write)) {
+        let problem = format!(
+            "the `{}` handler wants `write`, which runtimes do not let an agent have",
+            info.name
+        );
+        if info.name != "trace" {
+            return Err(Failure::new(problem));
+        }
+        say(format_args!("sbx-supervise: note: {problem}"));
+    }
+    let mut calls: BTreeSet<_> =
+        handlers.iter().flat_map(|info| info.syscalls.iter().map(|call| call.name())).collect();
+    // These do the work of other calls where no handler sees it. On ENOSYS, programs fall back.
+    let mut absent = vec!["io_uring_setup"];
+    absent.extend(calls.contains("clone").then_some("clone3"));
+    calls.retain(|name| *name != "write" && !absent.contains(name));
+    if calls.is_empty() {
+        return Err(Failure::new(
+            "no handler wants any call; give -p with [handlers.NAME] tables, or --rule",
+        ));
+    }
+    Ok(json!({
+        "defaultAction": "SCMP_ACT_ALLOW",
+        "architectures": ["SCMP_ARCH_X86_64"],
+        "listenerPath": path.to_string_lossy(),
+        "syscalls": [
+            {"names": calls, "action": "SCMP_ACT_NOTIFY"},
+            {"names": absent, "action": "SCMP_ACT_ERRNO", "errnoRet": libc::ENOSYS},
+        ],
+    }))
 }
 
 /// Only the owner can connect. A socket that nobody listens on is replaced.
@@ -115,16 +135,19 @@ fn serve(stream: UnixStream, policy: &Policy, registry: &Registry) -> Result<(),
     let (listener, state) =
         receive(&stream).map_err(|error| Failure::new(format!("a hand-over failed: {error}")))?;
     drop(stream);
-    let pid = state["pid"].as_u64().and_then(|pid| u32::try_from(pid).ok()).unwrap_or(0);
+    let pid = state["pid"].as_u64().and_then(|pid| u32::try_from(pid).ok());
+    let pid = pid.ok_or_else(|| Failure::new("a hand-over failed: it has no pid"))?;
     let name = escape(state["state"]["id"].as_str().unwrap_or("?"));
     let failed = |error| Failure::new(format!("container {name}: {error}"));
     let policy = with_trace_file(policy, |file| {
-        if file.starts_with("/dev/") { file.into() } else { format!("{file}.{pid}") }
+        let is_stream = file.starts_with("/dev/") && !file.starts_with("/dev/shm/");
+        if is_stream { file.into() } else { format!("{file}.{pid}") }
     });
     // If this fails the listener is closed, and the kernel then fails the container's intercepted calls.
     let service = Service::new(&policy, registry).map_err(failed)?;
     say(format_args!("sbx-supervise: container {name}: serving process {pid}"));
     let report = service.serve(listener, pid).map_err(failed)?;
+    handlers::name_failures(&report);
     let refused =
         report.denials.iter().map(|denial| denial.count).sum::<u64>() + report.denials_omitted;
     say(format_args!(

@@ -1,12 +1,13 @@
-//! `sbx-supervise handlers`.
+//! Telling the user about handlers: `sbx-supervise handlers`, and their failures.
 
+use std::collections::BTreeSet;
 use std::fmt::Write;
 
 use clap::{Arg, ArgAction, ArgMatches, Command};
-use sbx::{HandlerInfo, Registry};
+use sbx::{HandlerInfo, Registry, Report};
 use serde_json::{Value, json};
 
-use crate::{Failure, print};
+use crate::{Failure, print, say};
 
 const WIDTH: usize = 76;
 
@@ -45,4 +46,19 @@ pub(crate) fn main(matches: &ArgMatches, registry: &Registry) -> Result<u8, Fail
         let _ = writeln!(text, "{:12} {role:8}{}", info.name, lines.join(&format!("\n{:21}", "")));
     }
     print(text)
+}
+
+/// Says why each handler first failed. The guest saw only `EPERM`, which looks like a decision.
+pub(crate) fn name_failures(report: &Report) {
+    let mut named = BTreeSet::new();
+    for denial in &report.denials {
+        if let Some(cause) = denial.subject.strip_prefix("the handler failed: ")
+            && named.insert(&denial.handler)
+        {
+            say(format_args!(
+                "sbx-supervise: the `{}` handler failed, so {} was refused: {cause}",
+                denial.handler, denial.syscall
+            ));
+        }
+    }
 }

@@ -12,7 +12,7 @@ use sbx::{Error, LaunchError, Registry, Report, Sandbox};
 
 use crate::foreground::Foreground;
 use crate::report_file::ReportFile;
-use crate::{Failure, flags, say};
+use crate::{Failure, flags, handlers, say};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -123,6 +123,7 @@ pub(crate) fn attend(
     let child = sandbox.spawn(command).map_err(explain)?;
     let_go_of_streams(&kept);
     let report = foreground.attend(child);
+    handlers::name_failures(&report);
     if let Some(message) = &report.message {
         say(format_args!("sbx-supervise: killed: {message}"));
     } else if let Some(Ok(signal)) = report.signal.map(Signal::try_from)
