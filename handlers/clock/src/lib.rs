@@ -92,7 +92,7 @@ impl Handler for Clock {
             S::adjtimex,
         ]);
         let interests = interests.when(S::clock_adjtime, [Arg::int(0).is(libc::CLOCK_REALTIME)]);
-        deadlines::interests(offsets::VIRTUAL.into_iter().fold(interests, reading))
+        deadlines::interests(offsets::VIRTUAL.into_iter().fold(interests, reading)).advisory()
     }
 
     async fn call(&self, call: &Call) -> Result<Answer> {

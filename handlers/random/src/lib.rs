@@ -80,7 +80,7 @@ impl Random {
 
 impl Handler for Random {
     fn interests(&self) -> Interests {
-        Interests::new().call(Syscall::getrandom).allowed_only().lifecycle()
+        Interests::new().call(Syscall::getrandom).allowed_only().lifecycle().advisory()
     }
 
     async fn call(&self, call: &Call) -> Result<Answer> {
