@@ -52,8 +52,18 @@ impl Syscall {
 
 /// A name that no system call has.
 #[derive(Debug, Clone, thiserror::Error)]
-#[error("unknown system call `{}`{}", text::escape(.0), text::suggest(.0, Syscall::all().map(Syscall::name)))]
+#[error("unknown system call `{}`{}", text::escape(.0), self.hint())]
 pub struct UnknownSyscall(String);
+
+impl UnknownSyscall {
+    fn hint(&self) -> String {
+        if !self.0.starts_with('@') {
+            return text::suggest(&self.0, Syscall::all().map(Syscall::name));
+        }
+        let families: Vec<_> = Family::ALL.iter().map(|(name, _)| format!("@{name}")).collect();
+        format!("; the families, where one may be given, are {}", families.join(", "))
+    }
+}
 
 impl FromStr for Syscall {
     type Err = UnknownSyscall;

@@ -168,6 +168,7 @@ mod tests {
         for (rule, cause) in [
             ("unshare:allow", "allow"),
             ("mkdri:kill", "did you mean `mkdir`"),
+            ("@opne:kill", "@open, @exec"),
             ("mkdir", "no action"),
             ("mkdir:errno=EWHAT", "EWHAT"),
             ("mkdir:kill:return=1", "one action"),
