@@ -152,6 +152,7 @@ fn events_come_in_order() {
             let _ = self.0.send(match event {
                 Event::Forked { .. } => "fork".into(),
                 Event::Exited { status, .. } => format!("exit {}", status.code().unwrap_or(-1)),
+                Event::Finished { .. } => "end".into(),
                 _ => "exec".into(),
             });
         }
@@ -161,7 +162,10 @@ fn events_come_in_order() {
         .handler("events", Events(sender))
         .run(sh("sh -c 'exit 3'; exit 4"))
         .unwrap();
-    assert_eq!(events.try_iter().collect::<Vec<_>>(), ["exec", "fork", "exec", "exit 3", "exit 4"]);
+    assert_eq!(
+        events.try_iter().collect::<Vec<_>>(),
+        ["exec", "fork", "exec", "exit 3", "exit 4", "end"]
+    );
 }
 
 #[test]

@@ -2,6 +2,7 @@
 
 mod allocations;
 mod clock;
+mod executor;
 mod fast_path;
 mod guest;
 mod handlers;

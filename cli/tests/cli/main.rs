@@ -1,13 +1,19 @@
 //! The command, driven from outside on the real kernel. Guests are `/bin/sh`, `python3` and C.
 
+mod agent;
 mod broker;
+mod built_in;
 mod clock;
 mod deny;
 mod dns;
+mod explain;
+mod external;
 mod files;
+mod handlers;
 mod input;
 mod lab;
 mod launch;
+mod learn;
 mod lifetime;
 mod limits;
 mod memory;
@@ -18,9 +24,11 @@ mod profiles;
 mod publish;
 mod random;
 mod report;
+mod rules;
 mod signals;
 mod sockets;
 mod syscalls;
 mod tasks;
 mod terminal;
+mod trace;
 mod world;

@@ -11,7 +11,7 @@ fn a_stored_profile_is_listed_and_applied() {
     let world = World::new();
     store(&world, "small", "max_open_files = 20\n[env]\nWHO = 'small'");
     store(&world, "empty", "");
-    world.cli(&["profile", "list"]).prints("empty small");
+    world.cli(&["profile", "list"]).prints("agent build empty judge small");
     world.sh(&["-p", "small", "-p", "empty"], "ulimit -n; echo $WHO").prints("20 small");
 }
 
