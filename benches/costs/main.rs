@@ -5,6 +5,7 @@ mod allocations;
 mod call;
 mod clones;
 mod idle;
+mod many;
 mod network;
 mod opens;
 mod overshoot;
@@ -21,7 +22,9 @@ const TOPICS: &[Topic] = &[
     ("call", call::measure),
     ("clones", clones::measure),
     ("connect", network::connect),
+    ("crowd", many::crowd),
     ("idle", idle::measure),
+    ("leaks", many::leaks),
     ("opens", opens::measure),
     ("overshoot", overshoot::measure),
     ("publish", network::publish),
