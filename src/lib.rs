@@ -56,4 +56,5 @@ pub mod handler {
 #[doc = include_str!("../README.md")]
 #[doc = include_str!("../docs/library.md")]
 #[doc = include_str!("../docs/live.md")]
+#[doc = include_str!("../docs/handlers.md")]
 struct Manual;
