@@ -119,7 +119,10 @@ fn calls_that_programs_probe_for_look_absent_and_never_kill() {
 #[test]
 fn the_allowlist_drops_rare_calls_and_runs_general_programs() {
     let world = World::new();
-    let code = format!("attempt(lambda: syscall({SYS_unshare}, 0))");
+    let code = format!(
+        "attempt(lambda: syscall({}, ctypes.create_string_buffer(256)))",
+        libc::SYS_adjtimex
+    );
     world.contrast(&["--syscalls", "allowlist"], &code, "EPERM", "ok");
     world.py(&[], &code).prints("ok");
     let flags = ["--syscalls", "allowlist", "--on-violation", "kill"];

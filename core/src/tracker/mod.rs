@@ -145,8 +145,8 @@ impl Tracker {
         }
         drop(errands);
         if self.control.0.killing.load(SeqCst) {
- self.control.kill_all();
-}
+            self.control.kill_all();
+        }
         if self.control.0.pauses.load(SeqCst) == 0 {
             self.held.drain().for_each(|(tid, how)| ptrace::resume(tid, how));
         }
