@@ -1,0 +1,206 @@
+//! Making a branch's changes in its base, all or none.
+//!
+//! New files are staged in a folder within the base, and synced. Then renames *take* the old files into
+//! that folder and *put* the new ones in place. Until the journal says *done*, all of it can be undone.
+
+mod conflicts;
+mod journal;
+mod plan;
+mod stage;
+mod steps;
+
+use std::fmt;
+use std::io;
+use std::path::PathBuf;
+
+pub(crate) use journal::JOURNAL;
+use journal::{Journal, Phase};
+use steps::Site;
+
+use crate::error::{describe, show};
+use crate::store::Lock;
+use crate::tree::{ROOT, Tree};
+use crate::{Branch, Error, disk};
+
+/// How far a commit has got.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Progress {
+    /// The steps so far. Undoing takes steps too, so this can pass the total.
+    pub done: u64,
+    /// The steps of a commit that succeeds.
+    pub total: u64,
+}
+
+type Watcher<'a> = Box<dyn FnMut(Progress) -> io::Result<()> + 'a>;
+
+/// How to commit.
+#[derive(Default)]
+pub struct Commit<'a> {
+    pub(crate) force: bool,
+    watcher: Option<Watcher<'a>>,
+    done: u64,
+    total: u64,
+}
+
+impl<'a> Commit<'a> {
+    /// A commit that refuses conflicts.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Whether the branch wins where it conflicts, and incomplete files are committed as they are.
+    pub fn force(self, force: bool) -> Self {
+        Self { force, ..self }
+    }
+
+    /// Calls `watcher` before each step of a commit to the base. Its error counts as the step's, so
+    /// it undoes a commit that can still be undone.
+    pub fn progress(self, watcher: impl FnMut(Progress) -> io::Result<()> + 'a) -> Self {
+        Self { watcher: Some(Box::new(watcher)), ..self }
+    }
+
+    fn step(&mut self) -> io::Result<()> {
+        let progress = Progress { done: self.done, total: self.total };
+        self.done += 1;
+        self.watcher.as_mut().map_or(Ok(()), |watcher| watcher(progress))
+    }
+}
+
+impl fmt::Debug for Commit<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Commit").field("force", &self.force).finish_non_exhaustive()
+    }
+}
+
+/// The files that have lost a write.
+pub(crate) fn incomplete(tree: &Tree) -> io::Result<Vec<PathBuf>> {
+    let (mut paths, mut folders) = (Vec::new(), vec![(ROOT, PathBuf::new())]);
+    while let Some((folder, path)) = folders.pop() {
+        for (name, id) in
+            tree.node(folder)?.entries.iter().filter_map(|(name, entry)| Some((name, entry.node?)))
+        {
+            match tree.inode(id)? {
+                inode if inode.meta.is_dir() => folders.push((id, disk::join(&path, name)?)),
+                inode if inode.incomplete => paths.push(path.join(name)),
+                _ => {}
+            }
+        }
+    }
+    Ok(paths)
+}
+
+pub(crate) fn run(branch: &mut Branch, mut how: Commit<'_>) -> Result<Vec<String>, Error> {
+    let base = branch.base().to_owned();
+    let failure = || Error::at("commit to", &base);
+    let turn = branch.store.lock_commits()?;
+    let mut notices = branch.store.recover(&turn)?;
+    branch.store.require_whole(&base, &branch.store.lock()?)?;
+    let mut tree = branch.view(branch.record.head)?;
+    tree.find_other_names().map_err(failure())?;
+    if !how.force {
+        let conflicts = conflicts::find(&tree, &branch.record).map_err(failure())?;
+        if !conflicts.is_empty() {
+            return Err(Error::Conflict(conflicts));
+        }
+        let incomplete = incomplete(&tree).map_err(failure())?;
+        if !incomplete.is_empty() {
+            return Err(Error::Incomplete(incomplete));
+        }
+    }
+    let (mut journal, sources) = plan::make(&mut tree).map_err(failure())?;
+    if journal.is_empty() {
+        return branch.remove().map(|()| notices);
+    }
+    how.total = journal.step_count();
+    let site = Site::new(&branch.record, branch.folder()).map_err(failure())?;
+    let mut apply = || {
+        how.step()?;
+        journal.write(&site.home)?;
+        stage::fill(&site, &mut journal, &sources, &mut tree, &mut how)?;
+        site.apply(&mut journal, &mut how)
+    };
+    let error = match apply() {
+        Ok(raced) if raced.is_empty() => {
+            notices.extend(conclude(branch, &site, &mut journal, &mut how)?);
+            return Ok(notices);
+        }
+        Ok(raced) => Error::Conflict(raced),
+        Err(error) => failure()(error),
+    };
+    // What is on disk counts: a write that failed may have taken effect.
+    let Some(mut journal) = Journal::read(&site.home).map_err(branch.failure("read"))? else {
+        return Err(error);
+    };
+    match conclude(branch, &site, &mut journal, &mut how) {
+        Ok(notice) if journal.phase == Phase::Done => {
+            Ok(notices.into_iter().chain(notice).collect())
+        }
+        Ok(None) => Err(error),
+        Ok(Some(notice)) => Err(Error::Invalid(format!("{error}\n{notice}"))),
+        Err(second) => Err(Error::Invalid(format!("{error}\n{second}"))),
+    }
+}
+
+/// Finishes or undoes the commit in the journal of `branch`, and says which.
+pub(crate) fn recover(mut branch: Branch, _turn: &Lock) -> Result<String, Error> {
+    let (name, base) = (branch.name.clone(), show(branch.base()));
+    let Some(mut journal) = Journal::read(branch.folder()).map_err(branch.failure("read"))? else {
+        return Ok(format!(
+            "the commit of branch `{name}` to {base} was cut short, and has been undone"
+        ));
+    };
+    let site = Site::new(&branch.record, branch.folder())
+        .map_err(branch.failure("finish or undo the commit of"))?;
+    let notice = conclude(&mut branch, &site, &mut journal, &mut Commit::new())?;
+    let outcome =
+        if journal.phase == Phase::Done { "finished" } else { "undone; the branch is kept" };
+    let notice = notice.map_or(String::new(), |notice| format!("\n{notice}"));
+    Ok(format!(
+        "the commit of branch `{name}` to {base} was cut short, and has been {outcome}{notice}"
+    ))
+}
+
+/// Leaves the base all old or all new, with no journal.
+fn conclude(
+    branch: &mut Branch,
+    site: &Site,
+    journal: &mut Journal,
+    how: &mut Commit<'_>,
+) -> Result<Option<String>, Error> {
+    let (base, stage) = (branch.base().to_owned(), journal.stage.clone());
+    let stuck = |state: &'static str| {
+        let base = show(&base);
+        move |cause: io::Error| {
+            Error::Invalid(format!(
+                "the commit to {base} {state}: {}; the next command tries again",
+                describe(&cause)
+            ))
+        }
+    };
+    if journal.phase == Phase::Done {
+        let left = how
+            .step()
+            .and_then(|()| site.clean_up(journal))
+            .map_err(stuck("is made, but not tidied up"))?;
+        how.step().map_err(stuck("is made, but its branch remains"))?;
+        branch.remove()?;
+        return Ok(left.map(|cause| {
+            format!(
+                "cannot remove {}, which holds old files: {}",
+                show(base.join(stage)),
+                describe(&cause)
+            )
+        }));
+    }
+    let rescued = site.undo(journal, how).map_err(stuck("could not be undone"))?;
+    site.note_undone(journal, &mut branch.record);
+    // On a full disk this can fail, at the price of conflicts that are none.
+    let _ = branch.save();
+    how.step()
+        .and_then(|()| Journal::remove(&site.home))
+        .map_err(stuck("is undone, but its journal remains"))?;
+    Ok(rescued.map(|name| {
+        format!("files that were edited during the commit are in {}", show(base.join(name)))
+    }))
+}

@@ -1,0 +1,183 @@
+//! The differences between two views of one base.
+
+use std::collections::BTreeSet;
+use std::io;
+use std::os::unix::ffi::OsStringExt;
+use std::path::{Path, PathBuf};
+
+use serde::{Serialize, Serializer};
+
+use crate::error::about;
+use crate::inode::Content;
+use crate::tree::{ROOT, Tree};
+use crate::{Error, disk};
+
+/// What happened to a path.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum ChangeKind {
+    /// Nothing was there.
+    Added,
+    /// Its contents, type or metadata differ.
+    Modified,
+    /// Nothing is there any more.
+    Deleted,
+}
+
+/// One path that a branch has changed. A rename is a deletion and an addition.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Change {
+    /// What happened.
+    pub kind: ChangeKind,
+    /// Relative to the base. It is hostile: escape it before showing it.
+    #[serde(serialize_with = "lossy")]
+    pub path: PathBuf,
+}
+
+pub(crate) fn lossy<S: Serializer>(path: &Path, serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.serialize_str(&path.to_string_lossy())
+}
+
+/// A file before or after a change.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Version {
+    /// Its type and permissions, as in `st_mode`.
+    pub mode: u32,
+    /// Its data, or the target of a link. `None` if that is longer than was asked for.
+    pub bytes: Option<Vec<u8>>,
+}
+
+/// How a branch differs from its base, or from its parent as that was when the branch was made.
+#[derive(Debug)]
+pub struct Diff {
+    old: Tree,
+    new: Tree,
+    changes: Vec<Change>,
+}
+
+impl Diff {
+    pub(crate) fn new(mut old: Tree, mut new: Tree) -> io::Result<Self> {
+        let change = |difference: Difference| {
+            let kind = match (difference.old, difference.new) {
+                (None, _) => ChangeKind::Added,
+                (_, None) => ChangeKind::Deleted,
+                _ => ChangeKind::Modified,
+            };
+            Change { kind, path: or_dot(difference.path) }
+        };
+        let changes = compare(&mut old, &mut new, false)?.into_iter().map(change).collect();
+        Ok(Self { old, new, changes })
+    }
+
+    /// The changes in order of path, with all that is beneath an added or deleted folder.
+    pub fn changes(&self) -> &[Change] {
+        &self.changes
+    }
+
+    /// What is at `path` before and after, with the contents if they are at most `limit` bytes.
+    pub fn versions(&mut self, path: &Path, limit: usize) -> Result<[Option<Version>; 2], Error> {
+        let version = |tree: &mut Tree| -> io::Result<_> {
+            let Some(id) = tree.resolve(path.strip_prefix(".").unwrap_or(path))? else {
+                return Ok(None);
+            };
+            let (meta, size) = tree.inode(id).map(|inode| (inode.meta, inode.size))?;
+            let bytes = match meta.kind() {
+                libc::S_IFLNK => Some(tree.read_link(id)?.into_vec()),
+                libc::S_IFREG if size > limit as u64 => None,
+                libc::S_IFREG => Some(
+                    tree.file(id)?
+                        .map_or(Ok(Vec::new()), |file| disk::read_at(&file, 0, size as usize))?,
+                ),
+                _ => Some(Vec::new()),
+            };
+            Ok(Some(Version { mode: meta.mode, bytes }))
+        };
+        let both = version(&mut self.old).and_then(|old| Ok([old, version(&mut self.new)?]));
+        both.map_err(Error::at("read", path))
+    }
+}
+
+pub(crate) fn or_dot(path: PathBuf) -> PathBuf {
+    if path.as_os_str().is_empty() { ".".into() } else { path }
+}
+
+pub(crate) struct Difference {
+    pub(crate) path: PathBuf,
+    pub(crate) old: Option<u64>,
+    pub(crate) new: Option<u64>,
+}
+
+/// The paths that differ, in order. With `by_links`, a file also differs if it has gained names.
+/// Folders that neither side has touched are not entered.
+pub(crate) fn compare(
+    old: &mut Tree,
+    new: &mut Tree,
+    by_links: bool,
+) -> io::Result<Vec<Difference>> {
+    old.find_other_names()?;
+    new.find_other_names()?;
+    let mut pending = vec![Difference { path: PathBuf::new(), old: Some(ROOT), new: Some(ROOT) }];
+    let mut differences = Vec::new();
+    while let Some(pair) = pending.pop() {
+        let mut visit = || {
+            pending.extend(children(old, new, &pair)?.into_iter().rev());
+            pair.old
+                .zip(pair.new)
+                .map_or(Ok(pair.old == pair.new), |(a, b)| is_same((old, a), (new, b), by_links))
+        };
+        if !visit().map_err(about(&pair.path))? {
+            differences.push(pair);
+        }
+    }
+    Ok(differences)
+}
+
+fn children(old: &mut Tree, new: &mut Tree, pair: &Difference) -> io::Result<Vec<Difference>> {
+    let folder = |tree: &Tree, id: Option<u64>| {
+        id.filter(|id| tree.inode(*id).is_ok_and(|inode| inode.meta.is_dir()))
+    };
+    let (a, b) = (folder(old, pair.old), folder(new, pair.new));
+    let mut names = BTreeSet::new();
+    if let (Some(a), Some(b)) = (a, b)
+        && old.inode(a)?.origin_path() == new.inode(b)?.origin_path()
+    {
+        names.extend(old.node(a)?.entries.keys().chain(new.node(b)?.entries.keys()).cloned());
+    } else {
+        names.extend(a.map(|id| old.list(id)).transpose()?.into_iter().flatten());
+        names.extend(b.map(|id| new.list(id)).transpose()?.into_iter().flatten());
+    }
+    let child = |name: &std::ffi::OsString| {
+        Ok(Difference {
+            path: disk::join(&pair.path, name)?,
+            old: a.map_or(Ok(None), |id| old.find(id, name))?,
+            new: b.map_or(Ok(None), |id| new.find(id, name))?,
+        })
+    };
+    names.iter().map(child).collect()
+}
+
+fn is_same((old, a): (&Tree, u64), (new, b): (&Tree, u64), by_links: bool) -> io::Result<bool> {
+    let (x, y) = (old.inode(a)?, new.inode(b)?);
+    if by_links && !x.meta.is_dir() && x.links < y.links {
+        return Ok(false);
+    }
+    let same_origin = x.origin.as_ref().zip(y.origin.as_ref()).is_some_and(|(x, y)| {
+        x.path == y.path || x.stamp.has_other_names() && x.stamp.identity() == y.stamp.identity()
+    });
+    if same_origin && x.is_pristine() && y.is_pristine() {
+        return Ok(true);
+    }
+    let same_content = match &x.content {
+        _ if x.meta.is_dir() => true,
+        content if *content != y.content => false,
+        Content::Base => same_origin,
+        Content::Blob(_) => a == b,
+        Content::Empty | Content::Link(_) => x.rdev == y.rdev,
+    };
+    // Attributes that cannot be read count as none.
+    let xattrs = |tree: &Tree, id| tree.xattrs(id).unwrap_or_default();
+    Ok(same_content && x.meta.matches(&y.meta) && xattrs(old, a) == xattrs(new, b))
+}

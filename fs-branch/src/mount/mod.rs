@@ -1,0 +1,293 @@
+//! Showing a branch as a folder.
+
+mod attributes;
+mod fuse;
+mod fusermount;
+mod listing;
+mod overlay;
+mod server;
+mod volume;
+
+use std::fs::File;
+use std::io;
+use std::os::fd::AsRawFd;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use fusermount::HostMount;
+pub(crate) use fusermount::unmount as unmount_host;
+pub(crate) use overlay::{OVERLAY, clear as clear_overlay, import};
+use rustix::process::{getegid, geteuid};
+use rustix::time::{ClockId, clock_gettime};
+use sbx_namespaces::Namespaces;
+use server::{Root, Server, Setup};
+
+use crate::error::{describe, show};
+use crate::inode::Time;
+use crate::quota::Quota;
+use crate::{Branch, Error, disk};
+
+/// In a branch's folder, the path of its mount on the host. It means nothing unless the branch is held.
+pub(crate) const MOUNT_POINT: &str = "mount-point";
+const SCRATCH: &str = "scratch";
+const FLAGS: u32 = (libc::MS_NOSUID | libc::MS_NODEV) as u32;
+
+/// Who sees a mount.
+#[derive(Debug, Clone, Copy)]
+#[non_exhaustive]
+pub enum Site<'a> {
+    /// The members of these namespaces, of which one must be a mount namespace.
+    Private(&'a Namespaces),
+    /// All of the caller's processes. It takes `fusermount3`.
+    Host,
+    /// All users, as the modes of the files allow. It takes root, or `user_allow_other` in `/etc/fuse.conf`.
+    HostForAll,
+}
+
+/// What a scratch folder is for.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Scratch {
+    /// Temporary files.
+    Files,
+    /// Files that are mapped. They cost their whole length at once, as a write to memory cannot fail.
+    SharedMemory,
+}
+
+#[derive(Debug)]
+pub(crate) enum Mounted {
+    Overlay,
+    Fuse { branch: Served, scratch: Vec<Served>, quota: Arc<Quota> },
+}
+
+#[derive(Debug)]
+pub(crate) struct Served {
+    server: Server,
+    host: Option<HostMount>,
+}
+
+impl Drop for Served {
+    fn drop(&mut self) {
+        if let Some(host) = self.host.as_mut().filter(|_| self.server.has_ended()) {
+            host.dismiss();
+        }
+    }
+}
+
+impl Mounted {
+    pub(crate) fn server(&self) -> Result<&Server, Error> {
+        match self {
+            Self::Fuse { branch, .. } => Ok(&branch.server),
+            Self::Overlay => {
+                Err(Error::Invalid("a branch under overlayfs must be unmounted for this".into()))
+            }
+        }
+    }
+}
+
+impl Branch {
+    /// Mounts the branch on the folder `at` with BranchFS, and returns the root of the mount.
+    ///
+    /// The server's threads get the rights of the calling thread. `at` may be the base itself in a
+    /// [private](Site::Private) site.
+    pub fn mount(&mut self, site: Site<'_>, at: impl AsRef<Path>) -> Result<File, Error> {
+        self.mount_within(site, at, None)
+    }
+
+    /// Like [`mount`](Self::mount), with a quota of at most `max_disk` bytes for as long as it lasts.
+    pub fn mount_within(
+        &mut self,
+        site: Site<'_>,
+        at: impl AsRef<Path>,
+        max_disk: Option<u64>,
+    ) -> Result<File, Error> {
+        self.require_unmounted()?;
+        self.tidy()?;
+        let at = at.as_ref();
+        let at = &at.canonicalize().map_err(Error::at("mount on", at))?;
+        let overlaps = |other: &Path| at.starts_with(other) || other.starts_with(at);
+        if !matches!(site, Site::Private(_))
+            && (overlaps(self.base()) || overlaps(self.store.path()))
+        {
+            return Err(Error::Invalid(format!(
+                "cannot mount on {}: it overlaps the base or the store",
+                show(at)
+            )));
+        }
+        let limit = self.record.max_disk.into_iter().chain(max_disk).min();
+        let inherited = if limit.is_some() { self.view(self.record.fork)?.quota.used() } else { 0 };
+        let quota = Arc::new(Quota::new(limit, inherited));
+        let base = self.record.open_base().map_err(self.failure("mount"))?;
+        disk::remove_all(self.folder(), SCRATCH).map_err(self.failure("tidy"))?;
+
+        // The server checks the layers as they are, and opens one for writing only when it is told to.
+        let chain = self.record.chain(self.record.head).map_err(self.failure("read"))?;
+        let setup = Setup { chain, quota: quota.clone(), durable: !self.disposable, scratch: None };
+        let (mut branch, root) =
+            serve(site, at, [&base, self.store.layers()], setup, self.failure("mount"))?;
+        let length = self
+            .record
+            .layers
+            .iter()
+            .find(|layer| Some(layer.id) == self.record.head && self.record.head_is_open);
+        let length = length.and_then(|layer| layer.length).unwrap_or(0);
+        let head = self.record.open_head();
+        self.save()?;
+        branch.server.start_writing(head, length).map_err(self.failure("write"))?;
+        if branch.host.is_some() {
+            let noted =
+                disk::replace(self.folder(), MOUNT_POINT, at.as_os_str().as_encoded_bytes(), false);
+            noted.map_err(self.failure("write"))?;
+        }
+        self.mounted = Some(Mounted::Fuse { branch, scratch: Vec::new(), quota });
+        await_tick(self.record.since);
+        Ok(root)
+    }
+
+    /// Mounts an empty folder on `at` that shares the quota of this branch's BranchFS mount, and goes
+    /// with it. Returns its root.
+    pub fn mount_scratch(
+        &mut self,
+        site: Site<'_>,
+        at: impl AsRef<Path>,
+        purpose: Scratch,
+    ) -> Result<File, Error> {
+        let layers = disk::ensure_folder(self.folder(), SCRATCH).map_err(self.failure("write"))?;
+        let (failure, second_failure) = (self.failure("mount"), self.failure("write"));
+        let Some(Mounted::Fuse { scratch, quota, .. }) = &mut self.mounted else {
+            return Err(Error::Invalid("a scratch folder needs a BranchFS mount".into()));
+        };
+        let setup = Setup {
+            chain: Vec::new(),
+            quota: quota.clone(),
+            durable: false,
+            scratch: Some(purpose),
+        };
+        let (mut served, root) =
+            serve(site, at.as_ref(), [self.store.layers(), &layers], setup, failure)?;
+        served.server.start_writing(scratch.len() as u64, 0).map_err(second_failure)?;
+        scratch.push(served);
+        Ok(root)
+    }
+
+    /// Mounts the branch on its base with the kernel's overlayfs, and returns the root of the mount.
+    ///
+    /// This is faster than BranchFS, but only for a branch that has no changes yet and no quota.
+    /// Nothing may use the mount once it has been unmounted.
+    pub fn mount_overlay(&mut self, namespaces: &Namespaces) -> Result<File, Error> {
+        self.require_unmounted()?;
+        self.tidy()?;
+        if self.record.head.is_some() || self.record.max_disk.is_some() {
+            let problem = format!(
+                "overlayfs cannot show branch `{}`, which has changes or a quota",
+                self.name
+            );
+            return Err(Error::Unavailable(problem));
+        }
+        let base = self.record.open_base().map_err(self.failure("mount"))?;
+        let root = overlay::mount(namespaces, (self.base(), &base), (&self.place(), self.folder()))
+            .map_err(|cause| {
+                let _ = clear_overlay(self.folder());
+                Error::Unavailable(format!(
+                    "cannot mount overlayfs on {}: {}",
+                    show(self.base()),
+                    describe(&cause)
+                ))
+            })?;
+        self.mounted = Some(Mounted::Overlay);
+        await_tick(self.record.since);
+        Ok(root)
+    }
+
+    /// Waits until someone else has ended the BranchFS mount, as [`Store::unmount`](crate::Store::unmount) does.
+    pub fn wait_for_unmount(&self) {
+        if let Some(Mounted::Fuse { branch, .. }) = &self.mounted {
+            branch.server.wait();
+        }
+    }
+
+    /// Ends the mount, if there is one, and stores its changes. Files that are still open stop working.
+    pub fn unmount(&mut self) -> Result<(), Error> {
+        match self.mounted.take() {
+            None => Ok(()),
+            Some(Mounted::Overlay) => self.tidy(),
+            Some(Mounted::Fuse { branch, scratch, .. }) => {
+                let length = branch.server.close().map_err(self.failure("write"))?;
+                drop((branch, scratch));
+                disk::remove_all(self.folder(), MOUNT_POINT).map_err(self.failure("tidy"))?;
+                disk::remove_all(self.folder(), SCRATCH).map_err(self.failure("tidy"))?;
+                self.record.close_head(length);
+                self.save()
+            }
+        }
+    }
+
+    fn require_unmounted(&self) -> Result<(), Error> {
+        self.mounted.as_ref().map_or(Ok(()), |_| Err(Error::InUse(self.name.clone())))
+    }
+}
+
+/// File times come from a coarse clock. Once that has passed `since`, every edit is dated after it.
+fn await_tick(since: Time) {
+    for _ in 0..50 {
+        let coarse = clock_gettime(ClockId::RealtimeCoarse);
+        if (coarse.tv_sec, coarse.tv_nsec as u32) > since {
+            break;
+        }
+        std::thread::sleep(Duration::from_micros(250));
+    }
+}
+
+fn serve(
+    site: Site<'_>,
+    at: &Path,
+    folders: [&File; 2],
+    setup: Setup,
+    failure: impl FnOnce(io::Error) -> Error,
+) -> Result<(Served, File), Error> {
+    let unavailable = |cause: io::Error| {
+        Error::Unavailable(format!("cannot mount BranchFS on {}: {}", show(at), describe(&cause)))
+    };
+    let (device, host) = match site {
+        Site::Private(namespaces) => (mount_privately(namespaces, at).map_err(unavailable)?, None),
+        _ => {
+            let (device, host) =
+                HostMount::new(at, matches!(site, Site::HostForAll)).map_err(unavailable)?;
+            (device, Some(host))
+        }
+    };
+    let only_group = matches!(site, Site::Private(namespaces) if !namespaces.maps_every_id())
+        .then(|| getegid().as_raw());
+    let started = Server::start(device, folders, setup, only_group).and_then(|mut server| {
+        let root = match site {
+            Site::Private(namespaces) => namespaces.open(at, libc::O_PATH)?,
+            _ => rustix::fs::open(
+                at,
+                rustix::fs::OFlags::PATH | rustix::fs::OFlags::CLOEXEC,
+                rustix::fs::Mode::empty(),
+            )?
+            .into(),
+        };
+        server.attach(if host.is_some() {
+            Root::At(at.into())
+        } else {
+            Root::Held(root.try_clone()?)
+        });
+        Ok((Served { server, host }, root))
+    });
+    started.map_err(failure)
+}
+
+fn mount_privately(namespaces: &Namespaces, at: &Path) -> io::Result<File> {
+    // The kernel wants the device opened in the user namespace that mounts it.
+    let device = namespaces
+        .open("/dev/fuse".as_ref(), libc::O_RDWR)
+        .map_err(crate::error::about("/dev/fuse"))?;
+    let (fd, uid, gid) = (device.as_raw_fd(), geteuid().as_raw(), getegid().as_raw());
+    let options =
+        format!("fd={fd},rootmode=40000,user_id={uid},group_id={gid},default_permissions");
+    namespaces
+        .mount("fuse.branchfs", at, FLAGS | libc::MS_NOATIME as u32, &options)
+        .map(|()| device)
+}

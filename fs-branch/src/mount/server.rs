@@ -1,0 +1,200 @@
+//! The threads that serve one mount. They have a descriptor table of their own, so only plain data
+//! passes between them and their owner.
+
+use std::fs::File;
+use std::io;
+use std::os::fd::AsFd;
+use std::path::PathBuf;
+use std::sync::{Arc, RwLock, mpsc};
+
+use fuser::{Config, Session, SessionACL};
+
+use super::Scratch;
+use super::fuse::BranchFs;
+use super::volume::Volume;
+use crate::quota::Quota;
+use crate::tree::{Layer, Tree};
+use crate::{disk, sys};
+
+const THREADS: usize = 4;
+
+pub(super) struct Setup {
+    pub(super) chain: Vec<Layer>,
+    pub(super) quota: Arc<Quota>,
+    pub(super) durable: bool,
+    /// A scratch folder has no base.
+    pub(super) scratch: Option<Scratch>,
+}
+
+enum Order {
+    /// Write to this layer, whose log has this length.
+    Start(u64, u64),
+    /// Finish the top layer, and go on in this one.
+    Seal(u64),
+    Flush,
+    Close,
+    /// Stop without writing anything.
+    Abandon,
+}
+
+/// Once this is dropped, every request to the mount fails.
+#[derive(Debug)]
+pub(crate) struct Server {
+    orders: mpsc::Sender<(Order, mpsc::Sender<io::Result<u64>>)>,
+    root: Option<Root>,
+    has_started: bool,
+    /// Locked by the threads until the kernel has dropped the mount.
+    serving: Arc<RwLock<()>>,
+}
+
+/// A descriptor would keep a mount in the caller's own namespace busy.
+#[derive(Debug)]
+pub(super) enum Root {
+    Held(File),
+    At(PathBuf),
+}
+
+impl Server {
+    /// With `only_group`, every file shows that group.
+    pub(super) fn start(
+        device: File,
+        [base, layers]: [&File; 2],
+        setup: Setup,
+        only_group: Option<u32>,
+    ) -> io::Result<Self> {
+        let (orders, inbox) = mpsc::channel::<(Order, mpsc::Sender<_>)>();
+        let (tell, loaded) = mpsc::channel();
+        let serving = Arc::new(RwLock::new(()));
+        let theirs = serving.clone();
+        sys::spawn_apart(
+            "branchfs",
+            [device.as_fd(), base.as_fd(), layers.as_fd()],
+            move |[device, base, layers]| {
+                let Setup { chain, quota, durable, scratch } = setup;
+                let load = || {
+                    let (mut tree, _) =
+                        Tree::load(scratch.is_none().then_some(base), layers, &chain, quota)?;
+                    tree.dense = scratch == Some(Scratch::SharedMemory);
+                    let volume = Arc::new(Volume::new(tree));
+                    let mut config = Config::default();
+                    config.n_threads = Some(THREADS);
+                    // The kernel decides who may use the mount.
+                    let session = Session::from_fd(
+                        BranchFs::new(volume.clone(), only_group),
+                        device.into(),
+                        SessionACL::All,
+                        config,
+                    )?;
+                    Ok((volume, session))
+                };
+                let (volume, session) = match load() {
+                    Ok(loaded) => loaded,
+                    Err(error) => return drop(tell.send(Err(error))),
+                };
+                let (mut session, _) = (Some(session), tell.send(Ok(())));
+                for (order, answer) in inbox {
+                    let mut result = obey(&volume, &order, durable);
+                    // Requests wait in the kernel until there is a layer to write to.
+                    if let Some(session) = session
+                        .take()
+                        .filter(|_| matches!((&order, &result), (Order::Start(..), Ok(_))))
+                    {
+                        result = run(session, theirs.clone()).map(|()| 0);
+                    }
+                    let _ = answer.send(result);
+                }
+            },
+        )?;
+        loaded.recv().map_err(io::Error::other)?.map(|()| Self {
+            orders,
+            root: None,
+            has_started: false,
+            serving,
+        })
+    }
+
+    pub(super) fn attach(&mut self, root: Root) {
+        self.root = Some(root);
+    }
+
+    /// Whether the kernel has dropped the mount.
+    pub(super) fn has_ended(&self) -> bool {
+        self.has_started && self.serving.try_read().is_ok()
+    }
+
+    pub(super) fn wait(&self) {
+        drop(self.serving.read());
+    }
+
+    pub(super) fn start_writing(&mut self, layer: u64, length: u64) -> io::Result<()> {
+        self.ask(Order::Start(layer, length)).map(|_| self.has_started = true)
+    }
+
+    /// Returns the length of the finished layer's log.
+    pub(crate) fn seal(&self, next: u64) -> io::Result<u64> {
+        self.write_back();
+        self.ask(Order::Seal(next))
+    }
+
+    pub(crate) fn flush(&self) -> io::Result<()> {
+        self.write_back();
+        self.ask(Order::Flush).map(drop)
+    }
+
+    /// Returns the length of the top layer's log.
+    pub(super) fn close(&self) -> io::Result<u64> {
+        self.write_back();
+        self.ask(Order::Close)
+    }
+
+    /// Has the kernel send the pages that were changed through mappings. A failure marks their file.
+    fn write_back(&self) {
+        let root = match self.root.as_ref().filter(|_| !self.has_ended()) {
+            Some(Root::Held(root)) => disk::folder(root, ""),
+            Some(Root::At(path)) => File::open(path),
+            None => return,
+        };
+        let _ = root.map(rustix::fs::syncfs);
+    }
+
+    fn ask(&self, order: Order) -> io::Result<u64> {
+        let (answer, result) = mpsc::channel();
+        let _ = self.orders.send((order, answer));
+        result.recv().map_err(|_| io::Error::other("the BranchFS server has failed"))?
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        let _ = self.ask(Order::Abandon);
+    }
+}
+
+fn run(session: Session<BranchFs>, serving: Arc<RwLock<()>>) -> io::Result<()> {
+    let (tell, locked) = mpsc::channel();
+    std::thread::Builder::new().name("branchfs".into()).spawn(move || {
+        let _serving = (serving.write(), tell.send(()));
+        session.run()
+    })?;
+    locked.recv().map_err(io::Error::other)
+}
+
+fn obey(volume: &Volume, order: &Order, durable: bool) -> io::Result<u64> {
+    let _quiet = volume.hold_writes();
+    match *order {
+        Order::Start(layer, length) => {
+            volume.with(|tree| tree.write_to(layer, length, durable)).map(|()| 0)
+        }
+        Order::Seal(next) => volume.with(|tree| {
+            let length = tree.settle()?;
+            tree.write_to(next, 0, durable).map(|()| length)
+        }),
+        Order::Flush => volume.with(Tree::flush).map(|_| 0),
+        Order::Close => {
+            let mut tree = volume.close()?;
+            tree.release_orphans()?;
+            tree.settle()
+        }
+        Order::Abandon => volume.close().map(|_| 0),
+    }
+}

@@ -1,0 +1,492 @@
+//! The folder that holds branches.
+//!
+//! ```text
+//! format             the format's name and version
+//! branches/NAME/     a record; its lock is the branch's
+//! layers/ID/         a log and data files, which branches share
+//! trash/             what is half made or half removed
+//! ```
+
+use std::collections::HashSet;
+use std::ffi::OsString;
+use std::fs::{DirBuilder, File, TryLockError};
+use std::io::{self, Read};
+use std::os::unix::ffi::OsStringExt;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use rustix::fs::{self, OFlags};
+use serde::{Serialize, Serializer};
+
+use crate::disk::{self, hex};
+use crate::error::{damage, show};
+use crate::inode::now;
+use crate::quota::Quota;
+use crate::record::Record;
+use crate::tree::Tree;
+use crate::{Branch, Diff, Error, commit, mount};
+
+const FORMAT: &str = "sbx-branch-store";
+const VERSION: u32 = 1;
+/// In a branch's folder, it says that the branch goes with its holder.
+pub(crate) const DISPOSABLE: &str = "disposable";
+
+/// How to make a branch.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Options {
+    pub(crate) max_disk: Option<u64>,
+    pub(crate) disposable: bool,
+}
+
+impl Options {
+    /// A branch that lasts, with no quota.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Sets the quota, in bytes. A child without one gets its parent's.
+    pub fn max_disk(self, max_disk: Option<u64>) -> Self {
+        Self { max_disk, ..self }
+    }
+
+    /// Whether the branch goes when it is dropped or its process dies, unless it has been
+    /// [kept](Branch::keep). Nothing of such a branch is synced to disk.
+    pub fn disposable(self, disposable: bool) -> Self {
+        Self { disposable, ..self }
+    }
+}
+
+/// The description of a branch.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Info {
+    /// Its name.
+    pub name: String,
+    /// The folder that it lies over.
+    #[serde(serialize_with = "crate::diff::lossy")]
+    pub base: PathBuf,
+    /// The branch that it was made from.
+    pub parent: Option<String>,
+    /// Its quota, in bytes.
+    pub max_disk: Option<u64>,
+    /// Its snapshots, the oldest first.
+    pub snapshots: Vec<String>,
+    /// Whether anyone holds it.
+    pub in_use: bool,
+    /// Where it is mounted on the host.
+    #[serde(serialize_with = "lossy_if_any")]
+    pub mounted_at: Option<PathBuf>,
+}
+
+fn lossy_if_any<S: Serializer>(path: &Option<PathBuf>, serializer: S) -> Result<S::Ok, S::Error> {
+    path.as_deref().map(Path::to_string_lossy).serialize(serializer)
+}
+
+impl Info {
+    pub(crate) fn new(store: &Store, name: &str, record: &Record, in_use: bool) -> Self {
+        Self {
+            mounted_at: in_use.then(|| store.mount_point(name)).flatten(),
+            name: name.into(),
+            base: record.base.clone().into(),
+            parent: record.parent.clone(),
+            max_disk: record.max_disk,
+            snapshots: record.snapshots.iter().map(|(name, _)| name.clone()).collect(),
+            in_use,
+        }
+    }
+}
+
+/// A store of branches. Any number of threads and processes can use one at once.
+#[derive(Debug, Clone)]
+pub struct Store(Arc<Folders>, Arc<[String]>);
+
+#[derive(Debug)]
+struct Folders {
+    path: PathBuf,
+    root: File,
+    branches: File,
+    layers: File,
+    trash: File,
+}
+
+/// A locked folder.
+#[derive(Debug)]
+pub(crate) struct Lock(pub(crate) File);
+
+impl Lock {
+    fn wait(folder: &File) -> io::Result<Self> {
+        let own = disk::folder(folder, "")?;
+        while let Err(error) = own.lock() {
+            if error.kind() != io::ErrorKind::Interrupted {
+                return Err(error);
+            }
+        }
+        Ok(Self(own))
+    }
+
+    fn attempt(folder: File) -> io::Result<Option<Self>> {
+        match folder.try_lock() {
+            Ok(()) => Ok(Some(Self(folder))),
+            Err(TryLockError::WouldBlock) => Ok(None),
+            Err(TryLockError::Error(error)) => Err(error),
+        }
+    }
+}
+
+impl Drop for Lock {
+    fn drop(&mut self) {
+        // Closing is not enough while a child that another thread is starting has a copy.
+        let _ = self.0.unlock();
+    }
+}
+
+pub(crate) fn check_name(name: &str) -> Result<(), Error> {
+    let is_plain = |c: char| c.is_ascii_alphanumeric() || "._-".contains(c);
+    if name.len() <= 100
+        && name.starts_with(|c: char| c.is_ascii_alphanumeric())
+        && name.chars().all(is_plain)
+    {
+        return Ok(());
+    }
+    let rule = "give up to 100 letters, digits, dots, dashes and underscores, starting with a letter or a digit";
+    Err(Error::Invalid(format!("`{:.120}` cannot be a name: {rule}", show(name))))
+}
+
+/// The version of the store in `root`. An empty folder becomes a store.
+fn read_version(root: &File) -> io::Result<u32> {
+    if !disk::exists(root, "format")? {
+        let _lock = Lock::wait(root)?;
+        if disk::names(root)?.iter().all(|name| name == "format.new") {
+            disk::chmod(root, 0o700)?;
+            disk::replace(root, "format", format!("{FORMAT} {VERSION}\n").as_bytes(), true)?;
+        }
+    }
+    let file = disk::optional(disk::open(root, "format", OFlags::NONBLOCK))?;
+    let mut bytes = Vec::new();
+    file.ok_or_else(|| damage("its `format` file is missing"))?
+        .take(100)
+        .read_to_end(&mut bytes)?;
+    let version = String::from_utf8_lossy(&bytes)
+        .strip_prefix(FORMAT)
+        .and_then(|rest| rest.trim().parse().ok());
+    version
+        .filter(|version| *version > 0)
+        .ok_or_else(|| damage("its `format` file names no format"))
+}
+
+impl Store {
+    /// `$XDG_STATE_HOME/sbx/branches`, by default under `~/.local/state`.
+    pub fn default_path() -> Result<PathBuf, Error> {
+        let state =
+            std::env::var_os("XDG_STATE_HOME").map(PathBuf::from).filter(|path| path.is_absolute());
+        let home = || {
+            std::env::home_dir()
+                .filter(|home| home.is_absolute())
+                .map(|home| home.join(".local/state"))
+        };
+        let missing = || {
+            Error::Invalid("branches need a place: set XDG_STATE_HOME or HOME to a folder".into())
+        };
+        Ok(state.or_else(home).ok_or_else(missing)?.join("sbx/branches"))
+    }
+
+    /// Opens the store at `path`, or makes one. It finishes or undoes the commits that were cut short.
+    pub fn open(path: impl AsRef<Path>) -> Result<Self, Error> {
+        let path = path.as_ref();
+        let open = || {
+            DirBuilder::new().recursive(true).mode(0o700).create(path)?;
+            let (path, root) = (path.canonicalize()?, File::open(path.join("."))?);
+            // A journal is a list of things to do to files, so it must come from nobody else.
+            if root.metadata()?.uid() != rustix::process::geteuid().as_raw() {
+                return Err(io::Error::other("it belongs to another user"));
+            }
+            Ok((read_version(&root)?, path, root))
+        };
+        let (version, path, root) = open().map_err(Error::at("open the branch store", path))?;
+        if version > VERSION {
+            return Err(Error::LaterFormat { path, version });
+        }
+        let part =
+            |name| disk::ensure_folder(&root, name).map_err(Error::at("open", path.join(name)));
+        let (branches, layers, trash) = (part("branches")?, part("layers")?, part("trash")?);
+        let store = Self(Arc::new(Folders { path, root, branches, layers, trash }), Arc::default());
+        let records = store.records(&store.lock()?)?;
+        let notices = match records.iter().any(|(name, _)| store.has(name, commit::JOURNAL)) {
+            true => store.recover(&store.lock_commits()?)?,
+            false => Vec::new(),
+        };
+        store.sweep(&records)?;
+        Ok(Self(store.0, notices.into()))
+    }
+
+    /// Where the store is. A sandbox must keep its guest out of there.
+    pub fn path(&self) -> &Path {
+        &self.0.path
+    }
+
+    /// What [`open`](Self::open) did about commits that had been cut short, for the user to read.
+    pub fn notices(&self) -> &[String] {
+        &self.1
+    }
+
+    /// Makes an empty branch over the folder `base`, and holds it.
+    pub fn create(
+        &self,
+        name: &str,
+        base: impl AsRef<Path>,
+        options: Options,
+    ) -> Result<Branch, Error> {
+        let base = base.as_ref();
+        let real = base.canonicalize().and_then(|real| File::open(real.join(".")).map(|_| real));
+        let base = real.map_err(Error::at("make a branch of", base))?;
+        if self.path().starts_with(&base) || base.starts_with(self.path()) {
+            return Err(Error::Invalid(format!(
+                "cannot make a branch of {}: it overlaps the branch store {}; keep the store elsewhere (XDG_STATE_HOME)",
+                show(&base),
+                show(self.path())
+            )));
+        }
+        let record = Record { base: base.into(), since: now(), ..Record::default() };
+        self.add(name, record, options)
+    }
+
+    /// Holds the branch `name`. No one else can until the result is dropped.
+    pub fn branch(&self, name: &str) -> Result<Branch, Error> {
+        let branch = self.hold(name)?;
+        // Without the base there is nothing to repair, and the branch must be free to go.
+        if self.has(name, commit::JOURNAL) && branch.base().exists() {
+            drop(branch);
+            let turn = self.lock_commits()?;
+            commit::recover(self.hold(name)?, &turn)?;
+            return self.hold(name);
+        }
+        Ok(branch)
+    }
+
+    /// All branches, by name.
+    pub fn list(&self) -> Result<Vec<Info>, Error> {
+        let lock = self.lock()?;
+        let is_held = |name: &str| matches!(self.folder(name).map(Lock::attempt), Ok(Ok(None)));
+        Ok(self
+            .records(&lock)?
+            .iter()
+            .map(|(name, record)| Info::new(self, name, record, is_held(name)))
+            .collect())
+    }
+
+    /// The changes in the branch `name`, which may be in use.
+    pub fn diff(&self, name: &str) -> Result<Diff, Error> {
+        match self.branch(name) {
+            Err(Error::InUse(_)) if !self.has(name, mount::OVERLAY) => {
+                let record =
+                    Record::read(&self.folder(name)?).map_err(self.failure("read", name))?;
+                self.compare(&record).map_err(self.failure("list the changes in", name))
+            }
+            branch => branch?.diff(),
+        }
+    }
+
+    /// Ends the mount of the branch `name` on the host, and waits until its holder has let go of it.
+    pub fn unmount(&self, name: &str) -> Result<(), Error> {
+        let is_held = matches!(self.hold(name), Err(Error::InUse(_)));
+        let at = self.folder(name).map(|_| self.mount_point(name).filter(|_| is_held))?;
+        let at = at.ok_or_else(|| Error::Invalid(format!("branch `{name}` is not mounted")))?;
+        mount::unmount_host(&at).map_err(Error::at("unmount", &at))?;
+        self.folder(name)
+            .and_then(|folder| Lock::wait(&folder).map(drop).map_err(self.failure("lock", name)))
+    }
+
+    fn mount_point(&self, name: &str) -> Option<PathBuf> {
+        let path = std::fs::read(self.place(name).join(mount::MOUNT_POINT)).ok()?;
+        Some(OsString::from_vec(path).into())
+    }
+
+    pub(crate) fn compare(&self, record: &Record) -> io::Result<Diff> {
+        Diff::new(self.view(record, record.fork)?.0, self.view(record, record.head)?.0)
+    }
+
+    /// The tree at `head`, and the length of that layer's log.
+    pub(crate) fn view(&self, record: &Record, head: Option<u64>) -> io::Result<(Tree, u64)> {
+        let (base, layers) = (record.open_base()?, self.layers().try_clone()?);
+        Tree::load(Some(base), layers, &record.chain(head)?, Arc::new(Quota::default()))
+    }
+
+    pub(crate) fn layers(&self) -> &File {
+        &self.0.layers
+    }
+
+    pub(crate) fn place(&self, name: &str) -> PathBuf {
+        self.path().join("branches").join(name)
+    }
+
+    pub(crate) fn failure(
+        &self,
+        action: &'static str,
+        name: &str,
+    ) -> impl FnOnce(io::Error) -> Error + use<> {
+        Error::at(action, self.place(name))
+    }
+
+    fn has(&self, name: &str, file: &str) -> bool {
+        disk::exists(&self.0.branches, format!("{name}/{file}")).unwrap_or(false)
+    }
+
+    fn folder(&self, name: &str) -> Result<File, Error> {
+        check_name(name)?;
+        let folder = disk::optional(disk::folder(&self.0.branches, name))
+            .map_err(self.failure("open", name))?;
+        folder.ok_or_else(|| Error::NoSuchBranch(name.into()))
+    }
+
+    /// Guards the set of branches and layers.
+    pub(crate) fn lock(&self) -> Result<Lock, Error> {
+        Lock::wait(&self.0.root).map_err(Error::at("lock", self.path()))
+    }
+
+    /// Commits take turns, as their bases may overlap. Take this before the store's own lock.
+    pub(crate) fn lock_commits(&self) -> Result<Lock, Error> {
+        Lock::wait(&self.0.branches).map_err(Error::at("lock", self.path()))
+    }
+
+    pub(crate) fn hold(&self, name: &str) -> Result<Branch, Error> {
+        let _lock = self.lock()?;
+        let held = Lock::attempt(self.folder(name)?).map_err(self.failure("lock", name))?;
+        let held = held.ok_or_else(|| Error::InUse(name.into()))?;
+        let record = Record::read(&held.0).map_err(self.failure("read", name))?;
+        let _ = fs::unlinkat(&held.0, mount::MOUNT_POINT, fs::AtFlags::empty());
+        Ok(Branch::new(self.clone(), name, held, record, false))
+    }
+
+    pub(crate) fn add(
+        &self,
+        name: &str,
+        record: Record,
+        options: Options,
+    ) -> Result<Branch, Error> {
+        check_name(name)?;
+        let mut record =
+            Record { id: disk::random(), max_disk: options.max_disk.or(record.max_disk), ..record };
+        let lock = self.lock()?;
+        self.require_whole(record.base.as_ref(), &lock)?;
+        if self.folder(name).is_ok() {
+            return Err(Error::Invalid(format!("branch `{name}` exists already")));
+        }
+        let mut make = || {
+            let draft = hex(record.id);
+            let held = Lock::wait(&disk::ensure_folder(&self.0.trash, &draft)?)?;
+            if options.disposable {
+                disk::open(&held.0, DISPOSABLE, OFlags::CREATE)?;
+            }
+            record.write(&held.0, !options.disposable)?;
+            fs::renameat(&self.0.trash, &draft, &self.0.branches, name)?;
+            if !options.disposable {
+                self.sync()?;
+            }
+            Ok(held)
+        };
+        let held = make().map_err(self.failure("make", name))?;
+        Ok(Branch::new(self.clone(), name, held, record, options.disposable))
+    }
+
+    pub(crate) fn sync(&self) -> io::Result<()> {
+        self.0.branches.sync_all().and_then(|()| self.0.root.sync_all())
+    }
+
+    /// Refuses a base in which a commit is stuck halfway.
+    pub(crate) fn require_whole(&self, base: &Path, lock: &Lock) -> Result<(), Error> {
+        let is_stuck = |(name, record): &(String, Record)| {
+            (base.starts_with(&record.base) || Path::new(&record.base).starts_with(base))
+                && self.has(name, commit::JOURNAL)
+                && matches!(self.folder(name).map(Lock::attempt), Ok(Ok(Some(_))))
+        };
+        self.records(lock)?.into_iter().find(is_stuck).map_or(Ok(()), |(name, record)| {
+            Err(Error::Invalid(format!(
+                "the commit of branch `{name}` to {} is unfinished",
+                show(record.base)
+            )))
+        })
+    }
+
+    pub(crate) fn records(&self, _: &Lock) -> Result<Vec<(String, Record)>, Error> {
+        let mut names = disk::names(&self.0.branches).map_err(Error::at("list", self.path()))?;
+        names.sort();
+        let mut records = Vec::new();
+        for name in
+            names.iter().filter_map(|name| name.to_str()).filter(|name| check_name(name).is_ok())
+        {
+            let record = match Record::read(&self.folder(name)?) {
+                // It was never synced, so a power cut can leave anything. It is about to be swept.
+                Err(_) if self.has(name, DISPOSABLE) => Record::default(),
+                record => record.map_err(self.failure("read", name))?,
+            };
+            records.push((name.to_owned(), record));
+        }
+        Ok(records)
+    }
+
+    /// Finishes or undoes each commit whose process has died, and says what came of it.
+    pub(crate) fn recover(&self, turn: &Lock) -> Result<Vec<String>, Error> {
+        let records = self.records(&self.lock()?)?;
+        let cut_short = records.iter().filter(|(name, _)| self.has(name, commit::JOURNAL));
+        let branches = cut_short.filter_map(|(name, _)| self.hold(name).ok());
+        Ok(branches
+            .map(|branch| commit::recover(branch, turn).unwrap_or_else(|error| error.to_string()))
+            .collect())
+    }
+
+    /// Removes the branches that were meant to go with a process that has died.
+    fn sweep(&self, records: &[(String, Record)]) -> Result<(), Error> {
+        let absorbed: HashSet<_> =
+            records.iter().filter_map(|(_, record)| record.absorbed).collect();
+        for (name, record) in records {
+            if self.has(name, DISPOSABLE) || absorbed.contains(&record.id) {
+                let lock = self.lock()?;
+                if let Ok(Ok(Some(held))) = self.folder(name).map(Lock::attempt)
+                    && (self.has(name, DISPOSABLE)
+                        || Record::read(&held.0)
+                            .is_ok_and(|now| now.id == record.id && absorbed.contains(&now.id)))
+                {
+                    self.unlist(name, false, &lock)?;
+                    drop((held, lock));
+                    self.collect()?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Takes a branch that the caller holds out of the store. [`collect`](Self::collect) frees its space.
+    pub(crate) fn unlist(&self, name: &str, durable: bool, _: &Lock) -> Result<(), Error> {
+        let moved = fs::renameat(&self.0.branches, name, &self.0.trash, hex(disk::random()));
+        moved
+            .map_err(io::Error::from)
+            .and_then(|()| if durable { self.sync() } else { Ok(()) })
+            .map_err(self.failure("remove", name))
+    }
+
+    /// Frees the layers that no branch needs, and the trash.
+    pub(crate) fn collect(&self) -> Result<(), Error> {
+        let Folders { layers, trash, path, .. } = &*self.0;
+        let lock = self.lock()?;
+        // A layer is in a record before it is on disk, so it is safe to look in this order.
+        let present = disk::names(layers).map_err(Error::at("list", path))?;
+        let records = self.records(&lock)?;
+        let needed: HashSet<_> = records
+            .iter()
+            .flat_map(|(_, record)| &record.layers)
+            .map(|layer| hex(layer.id))
+            .collect();
+        for name in
+            present.iter().filter_map(|name| name.to_str()).filter(|name| !needed.contains(*name))
+        {
+            fs::renameat(layers, name, trash, hex(disk::random()))
+                .map_err(Error::at("tidy", path))?;
+        }
+        let garbage = disk::names(trash).map_err(Error::at("list", path))?;
+        drop(lock);
+        // Another process may be at the same work, and what is left goes the next time.
+        garbage.iter().for_each(|name| drop(disk::remove_all(trash, name)));
+        Ok(())
+    }
+}

@@ -1,0 +1,164 @@
+//! The data, link targets and extended attributes of nodes.
+
+use std::ffi::{OsStr, OsString};
+use std::fs::File;
+use std::io;
+use std::os::unix::ffi::OsStringExt;
+use std::path::Path;
+use std::sync::Arc;
+
+use rustix::fs::{self, AtFlags, OFlags};
+use rustix::io::Errno;
+
+use super::Tree;
+use crate::disk::{self, hex};
+use crate::inode::{Content, Inode, Status, Xattrs, now};
+
+const MAX_OPEN_FILES: usize = 256;
+/// For all attributes of a node. ext4 has one block for them, and a commit must be able to set them.
+const MAX_XATTRS: u64 = 4000;
+
+pub(super) fn xattr_cost(name: &OsStr, value: &[u8]) -> u64 {
+    (name.len() + value.len() + 20) as u64
+}
+
+pub(super) fn blob_path(layer: u64, id: u64) -> String {
+    format!("{layer:016x}/{id:016x}")
+}
+
+impl Tree {
+    /// Whether its data is in the top layer, and so may be written.
+    pub(crate) fn is_on_top(&self, inode: &Inode) -> bool {
+        self.top.as_ref().is_some_and(|top| inode.content == Content::Blob(top.id))
+    }
+
+    /// The real file with a node's data. An empty node may have none.
+    pub(crate) fn file(&mut self, id: u64) -> io::Result<Option<Arc<File>>> {
+        if let Some(file) = self.files.get(&id) {
+            return Ok(Some(file.clone()));
+        }
+        let inode = self.inode(id)?;
+        let file = match (&inode.content, inode.origin_path()) {
+            (Content::Blob(layer), _) if self.is_on_top(inode) => {
+                let open = || disk::open(&self.layers, blob_path(*layer, id), OFlags::RDWR);
+                // One that came from overlayfs has the mode that the guest gave it.
+                let unlock =
+                    |_| disk::chmod(&disk::pin(&self.layers, blob_path(*layer, id))?, 0o600);
+                open().or_else(|error| unlock(error).and_then(|()| open()))?
+            }
+            (Content::Blob(layer), _) => {
+                disk::open(&self.layers, blob_path(*layer, id), OFlags::RDONLY)?
+            }
+            (Content::Base, Some(path)) => {
+                let file = disk::open(self.base()?, path, OFlags::NONBLOCK | OFlags::NOCTTY)?;
+                if !file.metadata()?.is_file() {
+                    return Err(Errno::STALE.into());
+                }
+                file
+            }
+            _ => return Ok(None),
+        };
+        Ok(Some(self.keep_open(id, file)))
+    }
+
+    fn keep_open(&mut self, id: u64, file: File) -> Arc<File> {
+        if self.files.len() >= MAX_OPEN_FILES {
+            self.files.retain(|_, _| disk::random().is_multiple_of(2));
+        }
+        self.files.entry(id).insert_entry(file.into()).get().clone()
+    }
+
+    /// An empty file in the top layer, for [`adopt`](Self::adopt).
+    pub(crate) fn new_blob(&self, id: u64) -> io::Result<File> {
+        disk::open(&self.top()?.folder, hex(id), OFlags::RDWR | OFlags::CREATE | OFlags::TRUNC)
+    }
+
+    pub(crate) fn remove_blob(&self, id: u64) {
+        if let Some(top) = &self.top {
+            let _ = fs::unlinkat(&top.folder, hex(id), AtFlags::empty());
+        }
+    }
+
+    /// Makes `blob` the data of a node.
+    pub(crate) fn adopt(&mut self, id: u64, blob: File) -> io::Result<Arc<File>> {
+        let layer = self.top()?.id;
+        // Those of a file that cannot be read are lost, as its data is.
+        let xattrs = self.xattrs(id).unwrap_or_default();
+        self.note_data(id, &blob, |inode| {
+            (inode.content, inode.xattrs) = (Content::Blob(layer), Some(xattrs));
+        })?;
+        Ok(self.keep_open(id, blob))
+    }
+
+    /// Makes a file that is already in the store, and will not change, the data of a new node.
+    pub(crate) fn adopt_by_link(&mut self, id: u64, folder: &File, name: &OsStr) -> io::Result<()> {
+        let top = self.top()?;
+        let layer = top.id;
+        fs::linkat(folder, name, &top.folder, hex(id), AtFlags::empty())?;
+        self.note_data(id, &disk::pin(folder, name)?, |inode| inode.content = Content::Blob(layer))
+    }
+
+    /// Records that the data of a node, in `blob`, has changed.
+    pub(crate) fn note_data(
+        &mut self,
+        id: u64,
+        blob: &File,
+        change: impl FnOnce(&mut Inode),
+    ) -> io::Result<()> {
+        let status = Status::of(blob, "")?;
+        self.node_mut(id)?.allocated = status.allocated;
+        self.update(id, |inode| {
+            inode.size = status.stamp.size;
+            change(inode);
+        })
+    }
+
+    pub(crate) fn pin_origin(&self, id: u64) -> io::Result<File> {
+        disk::pin(self.base()?, self.inode(id)?.origin_path().unwrap_or(Path::new("/")))
+    }
+
+    pub(crate) fn read_link(&self, id: u64) -> io::Result<OsString> {
+        if let Content::Link(target) = &self.inode(id)?.content {
+            return Ok(target.clone());
+        }
+        Ok(OsString::from_vec(fs::readlinkat(self.pin_origin(id)?, "", Vec::new())?.into_bytes()))
+    }
+
+    pub(crate) fn xattrs(&self, id: u64) -> io::Result<Xattrs> {
+        let inode = self.inode(id)?;
+        match (&inode.xattrs, &inode.origin) {
+            (None, Some(_)) => disk::optional(self.pin_origin(id))?
+                .map_or(Ok(Xattrs::new()), |file| disk::xattrs(&file)),
+            (own, _) => Ok(own.clone().unwrap_or_default()),
+        }
+    }
+
+    /// Sets an attribute with the `flags` of setxattr(2), or removes it.
+    pub(crate) fn set_xattr(
+        &mut self,
+        id: u64,
+        name: &OsStr,
+        value: Option<&[u8]>,
+        flags: i32,
+    ) -> io::Result<()> {
+        if !disk::is_user_xattr(name) {
+            return Err(Errno::OPNOTSUPP.into());
+        }
+        let mut all = self.xattrs(id)?;
+        match all.remove(name) {
+            Some(_) if flags & libc::XATTR_CREATE != 0 => return Err(Errno::EXIST.into()),
+            None if flags & libc::XATTR_REPLACE != 0 || value.is_none() => {
+                return Err(Errno::NODATA.into());
+            }
+            _ => {}
+        }
+        if let Some(value) = value {
+            all.insert(name.to_owned(), value.to_owned());
+            if all.iter().map(|(name, value)| xattr_cost(name, value)).sum::<u64>() > MAX_XATTRS {
+                return Err(Errno::NOSPC.into());
+            }
+            self.admit(xattr_cost(name, value))?;
+        }
+        self.update(id, |inode| (inode.xattrs, inode.ctime) = (Some(all), now()))
+    }
+}
