@@ -89,6 +89,7 @@ pub struct Summary {
 pub struct Launch {
     command: Vec<OsString>,
     env: Vec<(OsString, OsString)>,
+    namespaces: Vec<OwnedFd>,
     folder: Option<OwnedFd>,
     stdio: [Option<OwnedFd>; 3],
     keep: Vec<RawFd>,
@@ -117,6 +118,7 @@ impl Launch {
         Self {
             command: command.into_iter().map(Into::into).collect(),
             env: Vec::new(),
+            namespaces: Vec::new(),
             folder: None,
             stdio: [None, None, None],
             keep: Vec::new(),
@@ -157,6 +159,13 @@ impl Launch {
     /// Sets the whole environment.
     pub fn env(self, env: impl IntoIterator<Item = (OsString, OsString)>) -> Self {
         Self { env: env.into_iter().collect(), ..self }
+    }
+
+    /// Joins `namespaces` in order, of which the first must be a user namespace that the caller owns.
+    /// The guest gets no capability in it. A mount namespace puts the guest in its root, unless
+    /// [`current_dir`](Self::current_dir) gives a folder that was opened in there.
+    pub fn namespaces(self, namespaces: impl IntoIterator<Item = OwnedFd>) -> Self {
+        Self { namespaces: namespaces.into_iter().collect(), ..self }
     }
 
     /// Starts in `folder`, not in the caller's current one.
@@ -328,6 +337,7 @@ impl Launch {
         })?;
 
         let plan = Plan {
+            namespaces: self.namespaces,
             folder: self.folder,
             close_others: self.close_others,
             randomizes_memory: self.randomizes_memory,

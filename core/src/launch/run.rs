@@ -285,6 +285,7 @@ fn explain(step: Step, cause: io::Error, program: OsString) -> LaunchError {
         }
         Step::Parent => "tie the guest to its supervisor",
         Step::Memory => "turn off address randomization",
+        Step::Namespaces => "join the namespaces",
         Step::Folder => "enter the working folder",
         Step::Descriptors => "arrange the guest's descriptors",
         Step::Limits => "set resource limits",

@@ -14,12 +14,14 @@ use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 use syscalls::Sysno;
 
 use super::check;
+use super::privileges::{CAPABILITY_VERSION_3, SECUREBITS};
 use crate::filter::Instruction;
 
 /// The stages at which the child can fail.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Step {
-    Parent = 1,
+    Namespaces = 1,
+    Parent,
     Memory,
     Folder,
     Descriptors,
@@ -31,9 +33,9 @@ pub(crate) enum Step {
 }
 
 impl Step {
-    const ALL: [Self; 9] = {
+    const ALL: [Self; 10] = {
         use Step::*;
-        [Parent, Memory, Folder, Descriptors, Limits, Landlock, Filter, Listener, Exec]
+        [Namespaces, Parent, Memory, Folder, Descriptors, Limits, Landlock, Filter, Listener, Exec]
     };
 }
 
@@ -44,6 +46,7 @@ pub(crate) struct Plan {
     pub(crate) candidates: Vec<CString>,
     pub(crate) argv: Vec<CString>,
     pub(crate) envp: Vec<CString>,
+    pub(crate) namespaces: Vec<OwnedFd>,
     pub(crate) folder: Option<OwnedFd>,
     /// Replacements for descriptors 0 to 2. Their own numbers are above 2.
     pub(crate) stdio: [Option<OwnedFd>; 3],
@@ -194,6 +197,10 @@ extern "C" fn main(shared: *mut c_void) -> i32 {
 fn run(shared: &Shared) -> Result<Infallible, (Step, i32)> {
     let plan = &shared.plan;
     let at = |step| move |errno| (step, errno);
+    if !plan.namespaces.is_empty() {
+        // First, because a change of credentials can clear the parent-death signal.
+        join(&plan.namespaces).map_err(at(Step::Namespaces))?;
+    }
     call(Sysno::prctl, &[libc::PR_SET_PDEATHSIG as usize, libc::SIGKILL as usize])
         .map_err(at(Step::Parent))?;
     if call(Sysno::getppid, &[]) != Ok(shared.parent as usize) {
@@ -243,6 +250,21 @@ fn run(shared: &Shared) -> Result<Infallible, (Step, i32)> {
         call(Sysno::prlimit64, &args).map_err(at(Step::Limits))?;
     }
     Err((Step::Exec, exec(shared)))
+}
+
+/// Joining a user namespace gives every capability in it and resets the securebits, so this undoes both.
+fn join(namespaces: &[OwnedFd]) -> Result<(), i32> {
+    for namespace in namespaces {
+        call(Sysno::setns, &[namespace.as_raw_fd() as usize])?;
+    }
+    call(Sysno::prctl, &[libc::PR_SET_SECUREBITS as usize, SECUREBITS as usize])?;
+    for capability in 0..64 {
+        match call(Sysno::prctl, &[libc::PR_CAPBSET_DROP as usize, capability]) {
+            Err(libc::EINVAL) => break,
+            result => result?,
+        };
+    }
+    call(Sysno::capset, &[address(&[CAPABILITY_VERSION_3, 0]), address(&[0u32; 6])]).map(drop)
 }
 
 fn arrange_descriptors(plan: &Plan) -> Result<(), i32> {

@@ -5,10 +5,10 @@ use std::os::fd::{AsRawFd, BorrowedFd};
 
 use super::check;
 
-const CAPABILITY_VERSION_3: u32 = 0x2008_0522;
+pub(super) const CAPABILITY_VERSION_3: u32 = 0x2008_0522;
 const CAP_SETPCAP: u32 = 8;
 /// NOROOT, NO_SETUID_FIXUP and NO_CAP_AMBIENT_RAISE set, KEEP_CAPS clear, and all four locked.
-const SECUREBITS: libc::c_ulong = 0b1110_1111;
+pub(super) const SECUREBITS: libc::c_ulong = 0b1110_1111;
 
 fn prctl(option: i32, value: libc::c_ulong) -> io::Result<i64> {
     // SAFETY: the options used in this file take integers only.
