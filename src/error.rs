@@ -49,6 +49,9 @@ pub enum Error {
         /// What [`exit_status`](Self::exit_status) gives.
         exit_status: u8,
     },
+    /// The working folder cannot be made copy-on-write.
+    #[error(transparent)]
+    Branch(#[from] sbx_fs_branch::Error),
     /// The launch itself failed.
     #[error(transparent)]
     Launch(#[from] LaunchError),

@@ -31,12 +31,13 @@ pub use error::Error;
 pub use executor::{Event, Executor, Finished, Job, JobHandle};
 pub use live::{Exec, Handle, Running, Status};
 pub use observe::{Hint, Learned};
-pub use policy::{OnViolation, Policy, PolicyError, profiles};
+pub use policy::{Disposal, FsIsolation, OnViolation, Policy, PolicyError, profiles};
 pub use remote::{Remote, RemoteCommand};
-pub use report::{Outcome, Report};
+pub use report::{Outcome, Report, Settlement};
 pub use sandbox::{Child, Sandbox, Stdio};
 pub use sbx_core::{Denial, Feature, Gap, Host, LaunchError, Registry, Syscall, SyscallSet, text};
 
+pub use sbx_fs_branch as branch;
 pub use sbx_handler_broker as broker;
 pub use sbx_handler_broker::socket::PortMapping;
 #[cfg(feature = "open-path")]

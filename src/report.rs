@@ -3,10 +3,11 @@
 use std::os::unix::process::ExitStatusExt;
 
 use sbx_core::{Denial, Reason, Summary};
+use sbx_fs_branch::Change;
 use sbx_handler_broker::socket::PortMapping;
 use serde::Serialize;
 
-use crate::{Hint, Learned};
+use crate::{Disposal, FsIsolation, Hint, Learned};
 
 /// What ended a run.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
@@ -29,6 +30,22 @@ pub enum Outcome {
     Syscall,
     /// The supervisor could not go on, and killed the program.
     Failure,
+}
+
+/// What became of a copy-on-write working folder.
+#[derive(Debug, Clone, Serialize)]
+#[non_exhaustive]
+pub struct Settlement {
+    /// What it was mounted with.
+    pub isolation: FsIsolation,
+    /// What was done with the changes.
+    pub disposal: Disposal,
+    /// The branch that has them, if they were kept.
+    pub branch: Option<String>,
+    /// Why the policy could not be followed. The run then counts as failed.
+    pub error: Option<String>,
+    /// What else the user should know.
+    pub notices: Vec<String>,
 }
 
 /// The account of one run. It serializes to the JSON that `--report` writes.
@@ -65,6 +82,10 @@ pub struct Report {
     /// What the run needed, under [`Sandbox::learning`](crate::Sandbox::learning).
     #[serde(skip)]
     pub learned: Option<Learned>,
+    /// The changes to a copy-on-write working folder, whatever became of them.
+    pub changes: Vec<Change>,
+    /// What became of them.
+    pub workdir: Option<Settlement>,
     /// What the program wrote to a piped standard output, under [`Sandbox::run`](crate::Sandbox::run).
     #[serde(skip)]
     pub stdout: Vec<u8>,
@@ -108,20 +129,27 @@ impl Report {
             ports: Vec::new(),
             hints: Vec::new(),
             learned: None,
+            changes: Vec::new(),
+            workdir: None,
             stdout: Vec::new(),
             stderr: Vec::new(),
         }
     }
 
-    /// Whether the program exited with code 0.
+    /// Whether the program exited with code 0, and its changes were dealt with as the policy says.
     pub fn success(&self) -> bool {
-        self.exit_code == Some(0)
+        self.exit_code == Some(0) && !self.is_unsettled()
+    }
+
+    fn is_unsettled(&self) -> bool {
+        self.workdir.as_ref().is_some_and(|workdir| workdir.error.is_some())
     }
 
     /// The status that a command-line tool should exit with: the program's, 128 plus the signal, 124
-    /// after a timeout, or 125 after a failure of the supervisor.
+    /// after a timeout, or 125 after a failure of the supervisor or of a commit.
     pub fn exit_status(&self) -> u8 {
         match self.outcome {
+            _ if self.is_unsettled() => 125,
             Outcome::Timeout => 124,
             Outcome::Failure => 125,
             _ => self.exit_code.or(self.signal.map(|signal| 128 + signal)).unwrap_or(125) as u8,

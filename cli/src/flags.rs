@@ -45,6 +45,15 @@ const GROUPS: &[(&str, &[Flag])] = &[
         takes("deny", "PATH|GLOB", "fs_denied", "Carve this out of the grants, such as '**/.env'"),
         sets("no-base", "base", false, "Drop the base policy: system programs, libraries, devices and TMPDIR"),
     ]),
+    ("Working folder", &[
+        takes("workdir", "DIR", "workdir", "Start there, with a copy-on-write view of it"),
+        takes("branch", "NAME", "branch", "Run in a stored branch, and keep the changes in it"),
+        takes("fs-isolation", "KIND", "fs_isolation", "auto (the default), overlayfs, branchfs or none"),
+        takes("max-disk", "SIZE", "max_disk", "Disk space for the changes, TMPDIR and shared memory together"),
+        takes("on-exit", "ACTION", "on_exit", "After exit code 0: commit (the default), abort or keep"),
+        takes("on-error", "ACTION", "on_error", "After any other end: commit, abort (the default) or keep"),
+        sets("dry-run", "dry_run", true, "List the changes, then discard them"),
+    ]),
     ("Limits", &[
         takes("m max-memory", "SIZE", "max_memory", "Memory in use by the whole tree, such as 512M"),
         takes("P max-processes", "N", "max_processes", "Live processes, the first included [default: 64]"),

@@ -2,6 +2,7 @@
 #![forbid(unsafe_code)]
 
 mod agent;
+mod branch;
 mod check;
 mod flags;
 mod foreground;
@@ -59,6 +60,7 @@ fn command() -> Command {
             run::command(),
             check::command(),
             profile::command(),
+            branch::command(),
             learn::command(),
             handlers::command(),
             agent::command(),
@@ -87,6 +89,7 @@ pub fn main_with(registry: Registry) -> ExitCode {
             matches,
         )) => named::main(name, matches),
         Some(("check", matches)) => check::main(matches),
+        Some(("branch", matches)) => branch::main(matches),
         Some(("profile", matches)) => profile::main(matches),
         _ => Err(Failure::new("no such command; see --help")),
     };

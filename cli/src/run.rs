@@ -12,7 +12,7 @@ use sbx::{Error, LaunchError, Registry, Report, Sandbox};
 
 use crate::foreground::Foreground;
 use crate::report_file::ReportFile;
-use crate::{Failure, flags, handlers, say};
+use crate::{Failure, branch, flags, handlers, say};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -117,10 +117,13 @@ pub(crate) fn attend(
     let (timeout, kept) = (sandbox.policy().timeout, sandbox.policy().keep_fds.clone());
     let mut foreground = Foreground::take_over(timeout)
         .map_err(|error| Failure::new(format!("cannot take over signals: {error}")))?;
+    let (is_dry_run, stored) = (sandbox.policy().dry_run, sandbox.policy().branch.clone());
     let sandbox = sandbox
         .on_stop(foreground.stop_listener())
+        .on_progress(branch::progress())
         .on_gap(|gap| say(format_args!("sbx-supervise: not enforced: {gap}")));
     let child = sandbox.spawn(command).map_err(explain)?;
+    branch::tell(child.notices());
     let_go_of_streams(&kept);
     let report = foreground.attend(child);
     handlers::name_failures(&report);
@@ -133,6 +136,7 @@ pub(crate) fn attend(
         // The shell would have said so, had the program been its own child.
         say(format_args!("sbx-supervise: the program died of {signal}"));
     }
+    branch::account(&report, is_dry_run, stored.as_ref());
     Ok((report, foreground))
 }
 

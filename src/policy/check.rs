@@ -46,6 +46,7 @@ impl Policy {
         if self.time_start.is_some_and(|start| !super::Moment::is_in_range(&start)) {
             return refuse("time_start", "it must lie between 1970 and 2261".into());
         }
+        self.validate_workdir()?;
         #[cfg(feature = "network")]
         crate::sandbox::wiring::network::rules(self)?;
         match self

@@ -4,6 +4,7 @@ mod check;
 mod nesting;
 pub mod profiles;
 mod values;
+mod workdir;
 
 use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
@@ -19,6 +20,7 @@ use values::{
     Codec, Count, Descriptor, Forward, Moment, NameServer, Percent, Ports, Seed, Size, Span,
     Switch, Text, UserPath, Word,
 };
+pub use workdir::{Disposal, FsIsolation};
 
 /// What a violation of the syscall policy leads to.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -155,6 +157,8 @@ macro_rules! policy {
 /// Paths convert from strings. Numbers do not convert, so that a literal needs no suffix.
 macro_rules! argument {
     ($type:ty, cwd) => { impl Into<$type> };
+    ($type:ty, workdir) => { impl Into<$type> };
+    ($type:ty, branch) => { impl Into<$type> };
     ($type:ty, $other:ident) => { $type };
 }
 
@@ -188,6 +192,10 @@ policy! {
         no_coredump: bool = false, Switch;
         /// Whether to drop all variables but `PATH`, `HOME`, `TERM`, `LANG`, `USER` and `SHELL`.
         clean_env: bool = false, Switch;
+        /// How the working folder is made copy-on-write.
+        fs_isolation: FsIsolation = FsIsolation::Auto, Word;
+        /// Whether to discard the changes to the working folder, however the run ends.
+        dry_run: bool = false, Switch;
         /// Whether to close inherited descriptors above 2.
         close_fds: bool = true, Switch;
         /// Whether to refuse to run on a host that lacks a protection.
@@ -214,6 +222,16 @@ policy! {
         random_seed: u64, Seed;
         /// The folder to start in. It is not granted by this.
         cwd: PathBuf, UserPath;
+        /// The folder to start in, writable and copy-on-write.
+        workdir: PathBuf, UserPath;
+        /// The stored branch to run in, in place of a `workdir`.
+        branch: String, Text;
+        /// The most disk space that the working folder, `TMPDIR` and shared memory may take, in bytes.
+        max_disk: u64, Size;
+        /// What becomes of the changes after exit code 0. By default they are committed, or kept in a `branch`.
+        on_exit: Disposal, Word;
+        /// What becomes of them after any other end. By default they are discarded, or kept in a `branch`.
+        on_error: Disposal, Word;
     }
     list {
         /// Files and folders to read and execute.

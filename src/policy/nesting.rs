@@ -46,6 +46,11 @@ impl Policy {
 
     /// Refuses a grant that `parent` does not have. Paths are checked when they are opened.
     pub(crate) fn check_within(&self, parent: &Self) -> Result<(), PolicyError> {
+        // The child's grants would be opened outside the parent's mount, and lead to the real folder.
+        if self.is_copy_on_write() || parent.is_copy_on_write() {
+            let problem = "sandboxes cannot nest where either has a copy-on-write folder";
+            return Err(PolicyError::new(Some("workdir"), problem));
+        }
         let remaps = |policy: &Self| policy.port_remap || !policy.publish.is_empty();
         let binds = |port| parent.net_bind.iter().any(|range| range.contains(&port));
         #[cfg(feature = "network")]

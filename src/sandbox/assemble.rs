@@ -6,11 +6,12 @@ use std::os::fd::{AsRawFd, OwnedFd};
 use std::path::Path;
 use std::sync::Arc;
 
-use sbx_core::{Access, AnyHandler, Gap, Host, Launch, LaunchError};
+use sbx_core::{AnyHandler, Gap, Host, Launch, LaunchError};
 
 use super::scratch::Scratch;
 use super::stdio::Streams;
 use super::wiring::{self, Inputs, Parts};
+use super::workdir::{View, Workdir};
 use super::{Sandbox, base, files, kernel, shipped};
 use crate::builtin::{Idle, Siblings};
 use crate::live::Live;
@@ -30,10 +31,11 @@ pub(super) struct Assembly {
     pub(super) live: Live,
     pub(super) endpoint: Option<Endpoint>,
     pub(super) finishers: Vec<Finisher>,
+    pub(super) notices: Vec<String>,
 }
 
 pub(super) fn assemble(
-    sandbox: Sandbox,
+    mut sandbox: Sandbox,
     command: Vec<OsString>,
     capture: bool,
 ) -> Result<Assembly, Error> {
@@ -51,10 +53,17 @@ pub(super) fn assemble(
     let endpoint = sandbox.name.as_deref().map(Endpoint::claim).transpose()?;
     let is_adjustable = sandbox.is_adjustable || endpoint.is_some() || sandbox.idle_time.is_some();
     let mut handlers = shipped::configured(policy, registry, sandbox.handlers)?;
-    let folder = policy.cwd.as_deref().map(open_folder).transpose()?;
+    let mut workdir = Workdir::open(&mut sandbox.policy, sandbox.on_progress)?;
+    let (policy, view) = (&sandbox.policy, workdir.as_ref().map(Workdir::view).unwrap_or_default());
+    let folder = policy.cwd.as_deref().map(|path| open_folder(&view, path)).transpose()?;
 
     let mut access = kernel::access(policy, is_adjustable);
-    let files = files::arrange(policy, &mut access, parent.map(|parent| parent.grants()))?;
+    let files = files::arrange(
+        policy,
+        &mut access,
+        parent.map(|parent| parent.grants()),
+        workdir.as_mut(),
+    )?;
     let (streams, guest_stdio) = Streams::connect(sandbox.stdio, policy.max_output, capture)?;
     if policy.base {
         let own = (0..)
@@ -84,6 +93,10 @@ pub(super) fn assemble(
             Gap::new("the view of /proc", "the `open-path` handler is left out of this program"),
             false,
         ));
+    }
+    if files.mirror.as_ref().is_some_and(|mirror| !mirror.hidden.is_empty()) && !has("open-path") {
+        let cause = "a grant covers them, and the `open-path` handler is left out of this program";
+        gaps.push((Gap::new("hiding the branch store and the real folder", cause), false));
     }
     let syscalls =
         kernel::syscalls(policy, has("connect")).report_violations(sandbox.purpose.is_some());
@@ -119,6 +132,7 @@ pub(super) fn assemble(
 
     let mut launch = kernel::settings(policy, Launch::new(command), is_denied.is_some())
         .env(environment(policy, files.scratch.first().map(Scratch::path)))
+        .namespaces(view.namespaces()?)
         .stdio(guest_stdio)
         .access(access)
         .syscalls(syscalls)
@@ -129,7 +143,7 @@ pub(super) fn assemble(
     if let Some(is_denied) = is_denied {
         let start = policy.cwd.clone().unwrap_or_default();
         launch = launch.refuse_programs(move |program| {
-            start.join(program).canonicalize().is_ok_and(|real| is_denied(&real))
+            view.real_path(&start.join(program)).is_ok_and(|real| is_denied(&real))
         });
     }
     if let Some(folder) = folder {
@@ -152,15 +166,17 @@ pub(super) fn assemble(
             .for_each(|notify| launch.gaps(&host).iter().for_each(notify));
         launch = launch.host(host);
     }
-    let files::Files { grants, scratch } = files;
+    let files::Files { grants, scratch, .. } = files;
     finishers.push(Box::new(move |_| drop((scratch, helpers))));
+    let notices = workdir.as_ref().map(|workdir| workdir.notices.clone()).unwrap_or_default();
+    finishers.extend(workdir.map(|workdir| workdir.finisher(policy.clone())));
     let live = Live::new(policy.clone(), grants, levers, to_lend, is_adjustable, parent.cloned());
-    Ok(Assembly { launch, streams, live, endpoint, finishers })
+    Ok(Assembly { launch, streams, live, endpoint, finishers, notices })
 }
 
-fn open_folder(path: &Path) -> Result<OwnedFd, Error> {
+fn open_folder(view: &View, path: &Path) -> Result<OwnedFd, Error> {
     // The dot makes the kernel check that it is a folder, and one that may be entered.
-    Access::open(path.join(".")).map(Into::into).map_err(Error::path("start in", path))
+    view.open(&path.join(".")).map(Into::into).map_err(Error::path("start in", path))
 }
 
 fn environment(policy: &Policy, temporary: Option<&Path>) -> BTreeMap<OsString, OsString> {

@@ -30,6 +30,7 @@ pub struct Child {
     /// The other end of a piped standard error.
     pub stderr: Option<PipeReader>,
     handle: Handle,
+    notices: Vec<String>,
     completion: Arc<Completion>,
 }
 
@@ -43,7 +44,7 @@ struct Completion {
 
 impl Child {
     pub(super) fn start(
-        Assembly { launch, streams, live, endpoint, finishers }: Assembly,
+        Assembly { launch, streams, live, endpoint, finishers, notices }: Assembly,
     ) -> Result<Self, Error> {
         let completion = Arc::<Completion>::default();
         let (theirs, began) = (completion.clone(), Instant::now());
@@ -97,7 +98,7 @@ impl Child {
             .transpose();
         drop((hand_over, hand_over_server));
         let [stdout, stderr] = streams.outputs;
-        let child = Self { stdin: streams.stdin, stdout, stderr, handle, completion };
+        let child = Self { stdin: streams.stdin, stdout, stderr, handle, notices, completion };
         served.map_err(Error::system("serve the sandbox's name"))?;
         started.map(|_| child).map_err(Error::system("relay the program's output"))
     }
@@ -125,6 +126,12 @@ impl Child {
     /// The ports that the guest has bound so far, under `port_remap`.
     pub fn ports(&self) -> Vec<PortMapping> {
         self.handle.ports()
+    }
+
+    /// What the user should know about the working folder from the start, such as that it is not at
+    /// its own path.
+    pub fn notices(&self) -> &[String] {
+        &self.notices
     }
 
     /// Sends `signal` to the program, unless it has ended.

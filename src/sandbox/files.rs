@@ -8,6 +8,7 @@ use sbx_core::{Access, Grant};
 
 use super::base::link_to;
 use super::scratch::Scratch;
+use super::workdir::{Mirror, Workdir};
 use crate::{Error, Policy};
 
 const SHARED_MEMORY: &str = "/dev/shm";
@@ -27,6 +28,7 @@ pub(super) struct Files {
     pub(super) grants: Grants,
     /// The private folders: `TMPDIR`, and then that for shared memory if there is one.
     pub(super) scratch: Vec<Scratch>,
+    pub(super) mirror: Option<Mirror>,
 }
 
 fn real_path(file: &File) -> std::io::Result<PathBuf> {
@@ -61,6 +63,7 @@ pub(super) fn arrange(
     policy: &Policy,
     access: &mut Access,
     ceiling: Option<&Grants>,
+    mut workdir: Option<&mut Workdir>,
 ) -> Result<Files, Error> {
     let mut grants = Grants::default();
     let readable =
@@ -75,6 +78,11 @@ pub(super) fn arrange(
             return Err(Error::path(action, path)(std::io::Error::other(
                 "the parent sandbox does not have it",
             )));
+        }
+        if let Some(workdir) = &workdir
+            && workdir.replaces(&real).map_err(Error::path(action, path))?
+        {
+            continue;
         }
         if let Some(part) = proc_part(&real) {
             // The guest's own rules leave /proc out, so that only the view leads there.
@@ -95,19 +103,24 @@ pub(super) fn arrange(
         grants.readable.push(real);
     }
 
+    let mirror = workdir.as_ref().map(|workdir| workdir.grant(access, &mut grants)).transpose()?;
     let mut scratch = Vec::new();
     if policy.base {
-        scratch.push(Scratch::create(&std::env::temp_dir())?);
+        scratch.push(match &workdir {
+            Some(workdir) => workdir.temporary_folder()?,
+            None => Scratch::create(&std::env::temp_dir())?,
+        });
         // A host without the folder has no POSIX shared memory outside the sandbox either.
         let is_shared =
             grants.writable.iter().any(|root| Path::new(SHARED_MEMORY).starts_with(root));
         scratch
             .extend((!is_shared).then(|| Scratch::create(SHARED_MEMORY.as_ref()).ok()).flatten());
     }
+    workdir.iter_mut().try_for_each(|workdir| workdir.charge(&mut scratch))?;
     for folder in &scratch {
         let file = folder.handle()?;
         grants.writable.push(real_path(&file).map_err(Error::path("grant", folder.path()))?);
         access.grant(file, &[Grant::Full]).map_err(Error::path("grant", folder.path()))?;
     }
-    Ok(Files { grants, scratch })
+    Ok(Files { grants, scratch, mirror })
 }

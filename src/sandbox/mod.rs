@@ -7,9 +7,11 @@ pub(crate) mod files;
 mod kernel;
 mod relay;
 mod scratch;
+mod settle;
 pub(crate) mod shipped;
 pub(crate) mod stdio;
 pub(crate) mod wiring;
+mod workdir;
 
 use std::ffi::OsString;
 use std::fmt;
@@ -44,6 +46,7 @@ pub struct Sandbox {
     host: Option<Host>,
     on_stop: Option<Box<dyn Fn(i32) + Send>>,
     on_gap: Option<Box<OnGap>>,
+    on_progress: Option<settle::OnProgress>,
     purpose: Option<Purpose>,
 }
 
@@ -65,6 +68,7 @@ impl Sandbox {
             host: None,
             on_stop: None,
             on_gap: None,
+            on_progress: None,
             purpose: None,
         }
     }
@@ -197,6 +201,11 @@ impl Sandbox {
     /// Calls `notify` with the signal whenever job control stops the program. It must not block.
     pub fn on_stop(self, notify: impl Fn(i32) + Send + 'static) -> Self {
         Self { on_stop: Some(Box::new(notify)), ..self }
+    }
+
+    /// Calls `notify` at each step of the commit of a working folder.
+    pub fn on_progress(self, notify: impl FnMut(crate::branch::Progress) + Send + 'static) -> Self {
+        Self { on_progress: Some(Box::new(notify)), ..self }
     }
 
     /// What the host cannot enforce of this sandbox. Nothing is run.

@@ -27,6 +27,8 @@ const PREFIX: &str = "sbx-";
 pub(crate) struct Scratch {
     path: PathBuf,
     folder: File,
+    /// A mount that the guest gets instead.
+    stand_in: Option<(PathBuf, File)>,
 }
 
 fn random_name() -> String {
@@ -51,17 +53,25 @@ impl Scratch {
             let folder = open(&path).inspect_err(|_| drop(std::fs::remove_dir(&path)))?;
             // Nothing conflicts with a read lock on a folder, so the guest cannot notice it.
             let _ = fcntl(&folder, FcntlArg::F_OFD_SETLK(&whole_file(libc::F_RDLCK)));
-            io::Result::Ok(Self { path, folder })
+            io::Result::Ok(Self { path, folder, stand_in: None })
         };
         make().map_err(Error::path("make a private folder in", parent))
     }
 
     pub(crate) fn path(&self) -> &Path {
-        &self.path
+        self.stand_in.as_ref().map_or(&self.path, |(path, _)| path)
+    }
+
+    pub(super) fn replace_by(&mut self, path: PathBuf, root: File) {
+        self.stand_in = Some((path, root));
     }
 
     pub(crate) fn handle(&self) -> Result<File, Error> {
-        self.folder.try_clone().map_err(Error::path("open", &self.path))
+        self.stand_in
+            .as_ref()
+            .map_or(&self.folder, |(_, root)| root)
+            .try_clone()
+            .map_err(Error::path("open", &self.path))
     }
 }
 
@@ -182,7 +192,7 @@ fn sweep(parent: &Path) {
             && fcntl(&folder, FcntlArg::F_OFD_GETLK(&mut lock)).is_ok()
             && i32::from(lock.l_type) == libc::F_UNLCK
         {
-            drop(Scratch { path: entry.path(), folder });
+            drop(Scratch { path: entry.path(), folder, stand_in: None });
         }
     }
 }

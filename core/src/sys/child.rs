@@ -69,6 +69,7 @@ impl Plan {
     pub(crate) fn try_clone(&self) -> io::Result<Self> {
         let copy = |fd: &Option<OwnedFd>| fd.as_ref().map(OwnedFd::try_clone).transpose();
         Ok(Self {
+            namespaces: self.namespaces.iter().map(OwnedFd::try_clone).collect::<Result<_, _>>()?,
             folder: copy(&self.folder)?,
             close_others: self.close_others,
             limits: self.limits.clone(),

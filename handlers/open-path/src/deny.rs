@@ -1,7 +1,8 @@
 //! Judging requests against the denied paths.
 
+use std::borrow::Cow;
 use std::collections::HashSet;
-use std::fs::Metadata;
+use std::fs::{File, Metadata};
 use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
@@ -26,9 +27,20 @@ type FileId = (u64, u64);
 pub struct Denied {
     patterns: Vec<Pattern>,
     granted: Vec<PathBuf>,
+    mirror: Option<Mirror>,
     /// The denied files that have other names too. `None` if there were too many files to search.
     linked: OnceLock<Option<HashSet<FileId>>>,
     pub(crate) turn: tokio::sync::Mutex<()>,
+}
+
+/// A mount that the guest has in place of a real folder.
+#[derive(Debug)]
+struct Mirror {
+    root: File,
+    shown: PathBuf,
+    real: PathBuf,
+    /// How many patterns, the first ones, hold in the mount as they would in the real folder.
+    patterns: usize,
 }
 
 impl Denied {
@@ -49,6 +61,36 @@ impl Denied {
         Ok(Self { patterns, granted, ..Self::default() })
     }
 
+    /// Says that the guest has the mount `root` at `shown` in place of the folder `real`, perhaps in
+    /// another mount namespace. The patterns then hold there. `hidden` is denied as well, but only
+    /// where it really is. Files must have the same inode numbers in the mount as in the folder.
+    pub fn mirrored(
+        mut self,
+        root: File,
+        [shown, real]: [PathBuf; 2],
+        hidden: &[PathBuf],
+    ) -> Result<Self, PatternError> {
+        self.mirror = Some(Mirror { root, shown, real, patterns: self.patterns.len() });
+        for path in hidden {
+            self.patterns.extend(Pattern::parse(path)?);
+        }
+        Ok(self)
+    }
+
+    /// The patterns that bear on `path`, and what they call it.
+    fn bearing_on<'a>(&self, path: &'a Path) -> (&[Pattern], Cow<'a, Path>) {
+        match self
+            .mirror
+            .as_ref()
+            .and_then(|mirror| Some((mirror, path.strip_prefix(&mirror.shown).ok()?)))
+        {
+            Some((mirror, inner)) => {
+                (&self.patterns[..mirror.patterns], mirror.real.join(inner).into())
+            }
+            None => (&self.patterns, path.into()),
+        }
+    }
+
     /// Whether nothing is denied.
     pub fn is_empty(&self) -> bool {
         self.patterns.is_empty()
@@ -60,7 +102,8 @@ impl Denied {
     }
 
     fn relation(&self, path: &Path) -> Relation {
-        self.patterns.iter().map(|pattern| pattern.relation(path)).max().unwrap_or(Relation::Apart)
+        let (patterns, path) = self.bearing_on(path);
+        patterns.iter().map(|pattern| pattern.relation(&path)).max().unwrap_or(Relation::Apart)
     }
 
     /// Does the slow part of [`judge`](Self::judge) on another thread, the one time that it is needed.
@@ -154,7 +197,8 @@ impl Denied {
 
     /// Whether `path` is a folder that a denied path leads through. A link there would divert it.
     fn is_on_the_way(&self, path: &Path) -> bool {
-        self.patterns.iter().any(|pattern| pattern.names_folder(path))
+        let (patterns, path) = self.bearing_on(path);
+        patterns.iter().any(|pattern| pattern.names_folder(&path))
     }
 
     /// Refuses a move that takes anything out of a denied place, or into one.
@@ -188,8 +232,12 @@ impl Denied {
     }
 
     fn is_alias(&self, file: &Metadata) -> bool {
-        has_other_names(file)
-            && self.linked().is_none_or(|linked| linked.contains(&(file.dev(), file.ino())))
+        has_other_names(file) && self.linked().is_none_or(|linked| linked.contains(&self.id(file)))
+    }
+
+    /// A mirror has device numbers of its own, so with one the inode number alone counts.
+    fn id(&self, file: &Metadata) -> FileId {
+        (if self.mirror.is_some() { 0 } else { file.dev() }, file.ino())
     }
 
     /// The guest cannot link a denied file, so one search serves the whole run.
@@ -211,15 +259,26 @@ impl Denied {
             tops.sort();
             tops.dedup_by(|inner, outer| inner.starts_with(outer));
             let mut linked = HashSet::new();
-            for top in tops {
-                let searched = search(&top, |inner, _| {
+            let mirror = self.mirror.as_ref().map(|mirror| {
+                (
+                    mirror.shown.clone(),
+                    format!("/proc/thread-self/fd/{}/.", mirror.root.as_raw_fd()).into(),
+                )
+            });
+            for (top, way) in tops.into_iter().map(|top| (top.clone(), top)).chain(mirror) {
+                let searched = search(&way, |inner, _| {
                     let path = top.join(inner).components().collect::<PathBuf>();
                     let relation = self.relation(&path);
                     let file = (relation == Relation::Within)
-                        .then(|| path.symlink_metadata().ok())
+                        .then(|| {
+                            way.join(inner)
+                                .components()
+                                .collect::<PathBuf>()
+                                .symlink_metadata()
+                                .ok()
+                        })
                         .flatten();
-                    linked
-                        .extend(file.filter(has_other_names).map(|file| (file.dev(), file.ino())));
+                    linked.extend(file.filter(has_other_names).map(|file| self.id(&file)));
                     // These have no hard links, and are large.
                     relation != Relation::Apart
                         && !path.starts_with("/proc")

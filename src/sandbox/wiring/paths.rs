@@ -33,9 +33,13 @@ pub(super) fn begin(inputs: &mut Inputs<'_>, parts: &mut Parts) -> Result<(), Er
     };
     let internals = KERNEL_INTERNALS.into_iter().map(PathBuf::from).filter(is_covered);
     let patterns: Vec<_> = inputs.policy.fs_denied.iter().cloned().chain(internals).collect();
-    let denied = Denied::new(&patterns, grants.readable.clone())
-        .map_err(|error| PolicyError::new(None, error.to_string()))?;
-    let denied = Arc::new(denied);
+    let mut denied = Denied::new(&patterns, grants.readable.clone());
+    if let Some(mirror) = &inputs.files.mirror {
+        let root = mirror.root.try_clone().map_err(Error::system("duplicate a descriptor"))?;
+        denied =
+            denied.and_then(|denied| denied.mirrored(root, mirror.paths.clone(), &mirror.hidden));
+    }
+    let denied = Arc::new(denied.map_err(|error| PolicyError::new(None, error.to_string()))?);
 
     let mut handler =
         grants.writable.iter().fold(OpenPath::new(), OpenPath::writable).deny(denied.clone());

@@ -1,0 +1,71 @@
+//! Committing, keeping or discarding the changes of a run that has ended.
+
+use sbx_fs_branch::{Branch, Commit, Error, Progress, Store};
+
+use super::assemble::Finisher;
+use super::workdir::Workdir;
+use crate::{Disposal, Policy, Report, Settlement};
+
+pub(super) type OnProgress = Box<dyn FnMut(Progress) + Send>;
+
+impl Workdir {
+    pub(super) fn finisher(self, policy: Policy) -> Finisher {
+        Box::new(move |report| self.settle(&policy, report))
+    }
+
+    fn settle(self, policy: &Policy, report: &mut Report) {
+        let Self { mut branch, parent, store, isolation, on_progress, holder, .. } = self;
+        let wanted = policy.disposal(report.success());
+        let mut settlement = Settlement {
+            isolation,
+            disposal: wanted,
+            branch: None,
+            error: None,
+            notices: Vec::new(),
+        };
+        let unmounted = branch.unmount();
+        drop(holder);
+        match unmounted.and_then(|()| branch.diff()) {
+            Ok(diff) => report.changes = diff.changes().to_vec(),
+            Err(error) if policy.dry_run => settlement.error = Some(error.to_string()),
+            Err(error) => settlement.notices.push(error.to_string()),
+        }
+        let mut keeper = branch.name().to_owned();
+        match dispose(&store, (branch, parent), wanted, on_progress, &mut keeper) {
+            Ok(notices) => settlement.notices.extend(notices),
+            Err(error) => {
+                settlement.error = Some(error.to_string());
+                settlement.disposal =
+                    if wanted == Disposal::Abort { wanted } else { Disposal::Keep };
+            }
+        }
+        settlement.branch = (settlement.disposal == Disposal::Keep).then_some(keeper);
+        report.workdir = Some(settlement);
+    }
+}
+
+/// `keeper` follows the changes from branch to branch.
+fn dispose(
+    store: &Store,
+    (mut branch, parent): (Branch, Option<Branch>),
+    wanted: Disposal,
+    mut on_progress: Option<OnProgress>,
+    keeper: &mut String,
+) -> Result<Vec<String>, Error> {
+    if wanted == Disposal::Abort {
+        return branch.abort().map(|()| Vec::new());
+    }
+    if let Some(stored) = parent.map(|parent| parent.name().to_owned()) {
+        // Forced, because a stored branch keeps whatever a run has done. It cannot have moved on.
+        branch.commit(Commit::new().force(true))?;
+        branch = store.branch(&stored).inspect_err(|_| keeper.clone_from(&stored))?;
+        *keeper = stored;
+    }
+    if wanted == Disposal::Keep {
+        return branch.keep().map(|()| Vec::new());
+    }
+    branch.commit(Commit::new().progress(|progress| {
+        on_progress.iter_mut().for_each(|notify| notify(progress));
+        Ok(())
+    }))
+}

@@ -1,0 +1,270 @@
+//! Mounting a copy-on-write working folder for one run.
+
+use std::fs::File;
+use std::hash::{BuildHasher, RandomState};
+use std::io;
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use sbx_core::text::show;
+use sbx_core::{Access, Grant};
+use sbx_fs_branch::namespaces::{Kind, Namespaces};
+use sbx_fs_branch::{self as branch, Branch, Options, Site, Store};
+
+use super::base::link_to;
+use super::files::Grants;
+use super::scratch::Scratch;
+use super::settle::OnProgress;
+use crate::error::describe;
+use crate::{Disposal, Error, FsIsolation, Policy};
+
+/// The files as the guest sees them: through its namespaces, if it has any.
+#[derive(Debug, Clone, Default)]
+pub(super) struct View(Option<Arc<Namespaces>>);
+
+impl View {
+    pub(super) fn open(&self, path: &Path) -> io::Result<File> {
+        match &self.0 {
+            Some(namespaces) => {
+                let start =
+                    if path.is_absolute() { PathBuf::new() } else { std::env::current_dir()? };
+                namespaces.open(&start.join(path), libc::O_PATH)
+            }
+            None => Access::open(path),
+        }
+    }
+
+    pub(super) fn real_path(&self, path: &Path) -> io::Result<PathBuf> {
+        link_to(self.open(path)?.as_raw_fd()).read_link()
+    }
+
+    pub(super) fn namespaces(&self) -> Result<Vec<OwnedFd>, Error> {
+        let all = self.0.iter().flat_map(|namespaces| namespaces.descriptors());
+        all.map(|fd| fd.try_clone_to_owned().map_err(Error::system("duplicate a descriptor")))
+            .collect()
+    }
+
+    fn site(&self) -> Site<'_> {
+        self.0.as_deref().map_or(Site::Host, Site::Private)
+    }
+}
+
+/// What denials must know about a working folder.
+#[cfg_attr(not(feature = "open-path"), allow(dead_code))]
+pub(super) struct Mirror {
+    pub(super) root: File,
+    /// The guest's path for the mount, and the real folder.
+    pub(super) paths: [PathBuf; 2],
+    /// What must be denied, because a grant covers it and no mount does.
+    pub(super) hidden: Vec<PathBuf>,
+}
+
+/// A mounted branch. Dropping it discards the changes, unless they go straight into a stored branch.
+pub(super) struct Workdir {
+    pub(super) branch: Branch,
+    /// The stored branch, if the run has a child of it so that its changes can be discarded.
+    pub(super) parent: Option<Branch>,
+    pub(super) store: Store,
+    pub(super) isolation: FsIsolation,
+    pub(super) notices: Vec<String>,
+    pub(super) on_progress: Option<OnProgress>,
+    view: View,
+    root: File,
+    /// Where the guest has the mount.
+    path: PathBuf,
+    has_quota: bool,
+    /// It holds mount points, so it must be dropped after the branch.
+    pub(super) holder: Option<Scratch>,
+}
+
+impl Workdir {
+    /// Mounts what the policy asks for, and makes `cwd` the guest's path for where it starts.
+    pub(super) fn open(
+        policy: &mut Policy,
+        on_progress: Option<OnProgress>,
+    ) -> Result<Option<Self>, Error> {
+        if policy.workdir.is_none() && policy.branch.is_none() {
+            return Ok(None);
+        }
+        if policy.fs_isolation == FsIsolation::None {
+            policy.fs_writable.extend(policy.workdir.clone());
+            policy.cwd = policy.cwd.take().or(policy.workdir.clone());
+            return Ok(None);
+        }
+        let store = Store::open(Store::default_path()?)?;
+        // Declared first, so that it outlives the mounts in it.
+        let mut holder = None;
+        let (mut branch, parent) = hold(&store, policy)?;
+        let has_quota = policy.max_disk.or(branch.info().max_disk).is_some();
+        let base = branch.base().to_owned();
+        let mut notices = store.notices().to_vec();
+
+        let (view, root, path, isolation) = match mount_privately(&mut branch, policy, has_quota) {
+            Ok((namespaces, root, isolation)) => {
+                namespaces.hide(store.path()).map_err(Error::path("hide", store.path()))?;
+                (View(Some(namespaces.into())), root, base.clone(), isolation)
+            }
+            Err(branch::Error::Unavailable(first))
+                if policy.fs_isolation != FsIsolation::Overlayfs =>
+            {
+                let path = mount_point(
+                    &mut holder,
+                    &base,
+                    Path::new("work").join(base.file_name().unwrap_or_default()),
+                )?;
+                let root =
+                    branch.mount_within(Site::Host, &path, policy.max_disk).map_err(|second| {
+                        branch::Error::Unavailable(format!("{first}\nand elsewhere: {second}"))
+                    })?;
+                notices.push(format!(
+                    "{first}; so the program has {} at {}",
+                    show(&base),
+                    show(&path)
+                ));
+                (View(None), root, path, FsIsolation::Branchfs)
+            }
+            Err(error) => return Err(error.into()),
+        };
+        policy.cwd = Some(match policy.cwd.take() {
+            Some(cwd) => {
+                let real = cwd
+                    .canonicalize()
+                    .or_else(|_| std::path::absolute(&cwd))
+                    .map_err(Error::path("start in", &cwd))?;
+                real.strip_prefix(&base).map_or(real.clone(), |inner| path.join(inner))
+            }
+            None => path.clone(),
+        });
+        Ok(Some(Self {
+            branch,
+            parent,
+            store,
+            isolation,
+            notices,
+            on_progress,
+            view,
+            root,
+            path,
+            has_quota,
+            holder,
+        }))
+    }
+
+    pub(super) fn view(&self) -> View {
+        self.view.clone()
+    }
+
+    fn base(&self) -> &Path {
+        self.branch.base()
+    }
+
+    /// Whether the mount takes the place of a grant on `real`. A rule there would be tied to the real file.
+    pub(super) fn replaces(&self, real: &Path) -> io::Result<bool> {
+        match real.starts_with(self.store.path()) {
+            true => Err(io::Error::other("it is in the branch store, which no program may reach")),
+            false => Ok(real.starts_with(self.base())),
+        }
+    }
+
+    /// Adds the mount to `access`, and to the `grants` that the policy has made.
+    pub(super) fn grant(&self, access: &mut Access, grants: &mut Grants) -> Result<Mirror, Error> {
+        let (paths, roots) = match self.view.0 {
+            // The store is hidden, but a folder above it could be renamed and another put there.
+            Some(_) => (vec![self.store.path()], &grants.writable),
+            None => (vec![self.store.path(), self.base()], &grants.readable),
+        };
+        let is_covered = |path: &&Path| roots.iter().any(|root| path.starts_with(root));
+        let hidden = paths.into_iter().filter(is_covered).map(Into::into).collect();
+        grants.readable.push(self.path.clone());
+        grants.writable.push(self.path.clone());
+        let root = self
+            .root
+            .try_clone()
+            .and_then(|root| access.grant(root, &[Grant::Full]))
+            .and_then(|()| self.root.try_clone());
+        let root = root.map_err(Error::path("grant", &self.path))?;
+        Ok(Mirror { root, paths: [self.path.clone(), self.base().into()], hidden })
+    }
+
+    /// The guest's `TMPDIR`.
+    pub(super) fn temporary_folder(&self) -> Result<Scratch, Error> {
+        scratch_outside(self.base())
+    }
+
+    /// Under a quota, replaces `TMPDIR` and the folder for shared memory by ones that count against it.
+    pub(super) fn charge(&mut self, folders: &mut [Scratch]) -> Result<(), Error> {
+        let purposes = [("tmp", branch::Scratch::Files), ("shm", branch::Scratch::SharedMemory)];
+        for (folder, (name, purpose)) in folders.iter_mut().zip(purposes).filter(|_| self.has_quota)
+        {
+            let path = mount_point(&mut self.holder, self.branch.base(), name.into())?;
+            let root = self.branch.mount_scratch(self.view.site(), &path, purpose)?;
+            folder.replace_by(path, root);
+        }
+        Ok(())
+    }
+}
+
+/// The branch to run in, and the stored one behind it if that is another.
+fn hold(store: &Store, policy: &Policy) -> Result<(Branch, Option<Branch>), branch::Error> {
+    let name = format!("run-{:012x}", RandomState::new().hash_one(()) >> 16);
+    let options = Options::new().disposable(true);
+    let Some(stored) = &policy.branch else {
+        let base = policy.workdir.clone().unwrap_or_default();
+        return Ok((store.create(&name, base, options.max_disk(policy.max_disk))?, None));
+    };
+    let mut stored = store.branch(stored)?;
+    if [true, false].map(|succeeded| policy.disposal(succeeded)).contains(&Disposal::Abort) {
+        return Ok((stored.fork(&name, options)?, Some(stored)));
+    }
+    Ok((stored, None))
+}
+
+fn mount_privately(
+    branch: &mut Branch,
+    policy: &Policy,
+    has_quota: bool,
+) -> Result<(Namespaces, File, FsIsolation), branch::Error> {
+    let namespaces = Namespaces::new(&[Kind::Mount]).map_err(|cause| {
+        let settings = "see the sysctls user.max_user_namespaces and kernel.apparmor_restrict_unprivileged_userns";
+        branch::Error::Unavailable(format!("this host refuses user namespaces ({}; {settings})", describe(&cause)))
+    })?;
+    let is_forced = policy.fs_isolation == FsIsolation::Overlayfs;
+    let mut first = String::new();
+    if is_forced
+        || policy.fs_isolation == FsIsolation::Auto && !has_quota && policy.branch.is_none()
+    {
+        match branch.mount_overlay(&namespaces) {
+            Err(branch::Error::Unavailable(problem)) if !is_forced => first = problem + "; ",
+            mounted => return mounted.map(|root| (namespaces, root, FsIsolation::Overlayfs)),
+        }
+    }
+    let base = branch.base().to_owned();
+    match branch.mount_within(Site::Private(&namespaces), base, policy.max_disk) {
+        Err(branch::Error::Unavailable(problem)) => {
+            Err(branch::Error::Unavailable(first + &problem))
+        }
+        mounted => mounted.map(|root| (namespaces, root, FsIsolation::Branchfs)),
+    }
+}
+
+/// One within the base would be part of the branch.
+fn scratch_outside(base: &Path) -> Result<Scratch, Error> {
+    let parents = [std::env::temp_dir(), "/tmp".into(), "/var/tmp".into()];
+    let mut outside = parents
+        .iter()
+        .filter_map(|path| path.canonicalize().ok())
+        .filter(|path| !path.starts_with(base));
+    let none = || {
+        Error::path("make a private folder outside", base)(io::Error::other(
+            "set TMPDIR to a folder there",
+        ))
+    };
+    Scratch::create(&outside.next().ok_or_else(none)?)
+}
+
+fn mount_point(holder: &mut Option<Scratch>, base: &Path, name: PathBuf) -> Result<PathBuf, Error> {
+    let folder = holder.take().map_or_else(|| scratch_outside(base), Ok)?;
+    let path = holder.insert(folder).path().join(name);
+    std::fs::create_dir_all(&path).map_err(Error::path("make", &path)).map(|()| path)
+}
