@@ -110,15 +110,16 @@ pub(crate) struct Difference {
     pub(crate) new: Option<u64>,
 }
 
-/// The paths that differ, in order. With `by_links`, a file also differs if it has gained names.
+/// The paths that differ, in order. With `by_links`, a file differs under all of its names if one of
+/// them has changed.
 /// Folders that neither side has touched are not entered.
 pub(crate) fn compare(
     old: &mut Tree,
     new: &mut Tree,
     by_links: bool,
 ) -> io::Result<Vec<Difference>> {
-    old.find_other_names()?;
-    new.find_other_names()?;
+    old.find_other_names(false)?;
+    new.find_other_names(by_links)?;
     let mut pending = vec![Difference { path: PathBuf::new(), old: Some(ROOT), new: Some(ROOT) }];
     let mut differences = Vec::new();
     while let Some(pair) = pending.pop() {
@@ -161,7 +162,7 @@ fn children(old: &mut Tree, new: &mut Tree, pair: &Difference) -> io::Result<Vec
 
 fn is_same((old, a): (&Tree, u64), (new, b): (&Tree, u64), by_links: bool) -> io::Result<bool> {
     let (x, y) = (old.inode(a)?, new.inode(b)?);
-    if by_links && !x.meta.is_dir() && x.links < y.links {
+    if by_links && !x.meta.is_dir() && y.links > 1 && x.ctime != y.ctime {
         return Ok(false);
     }
     let same_origin = x.origin.as_ref().zip(y.origin.as_ref()).is_some_and(|(x, y)| {

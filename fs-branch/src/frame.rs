@@ -39,3 +39,53 @@ pub(crate) fn read<T: DeserializeOwned>(mut file: &File) -> io::Result<T> {
         _ => Err(damage("its checksum is wrong")),
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::inode::{Content, Entry, Event, Inode, Meta, Origin, Stamp};
+    use crate::record::Record;
+    use crate::tree::Layer;
+
+    /// If this fails, stores that exist can no longer be read. Add a format version instead.
+    #[test]
+    fn version_1_is_frozen() {
+        let meta = Meta { mode: 1, uid: 2, gid: 3, mtime: (4, 5) };
+        let stamp = Stamp { ino: 6, born: (7, 8), meta, size: 9, links: 10, ctime: (11, 12) };
+        let inode = Inode {
+            meta,
+            atime: (13, 14),
+            ctime: (15, 16),
+            size: 17,
+            links: 18,
+            rdev: 19,
+            content: Content::Blob(20),
+            origin: Some(Origin { path: "o".into(), stamp }),
+            xattrs: Some([("x".into(), vec![21])].into()),
+            incomplete: true,
+            disputed: false,
+        };
+        let events = vec![
+            Event::Reset,
+            Event::Node(22, inode.into()),
+            Event::Entry(23, "e".into(), Entry { node: Some(24), was: None }),
+        ];
+        let record = Record {
+            id: 1,
+            base: "b".into(),
+            since: (2, 3),
+            parent: Some("p".into()),
+            max_disk: Some(4),
+            layers: vec![Layer { id: 5, below: Some(6), length: Some(7) }],
+            head: Some(8),
+            head_is_open: true,
+            fork: Some(9),
+            snapshots: vec![("s".into(), Some(10))],
+            undone: [((11, (12, 13)), (14, 15))].into(),
+            absorbed: Some(16),
+        };
+        let contents = [Content::Empty, Content::Base, Content::Link("l".into())];
+        let bytes = encode(&(events, record, contents)).unwrap();
+        assert_eq!(bytes[..HEADER], [92, 0, 0, 0, 179, 48, 7, 57]);
+    }
+}

@@ -114,3 +114,35 @@ impl Journal {
         home.sync_all()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// If this fails, commits that were cut short can no longer be undone. Add a format version instead.
+    #[test]
+    fn version_1_is_frozen() {
+        let meta = Meta::default();
+        let stamp = Stamp { ino: 1, born: (0, 0), meta, size: 0, links: 0, ctime: (0, 0) };
+        let journal = Journal {
+            phase: Phase::Taking,
+            stage: "s".into(),
+            root_modes: (2, 3),
+            unlocks: vec![("u".into(), stamp)],
+            takes: vec![Take { path: "t".into(), slot: 4, old: stamp }],
+            puts: vec![Put {
+                path: "p".into(),
+                slot: 5,
+                new: Some(stamp),
+                replaces: Some(("r".into(), stamp)),
+            }],
+            adjustments: vec![Adjustment {
+                path: "a".into(),
+                old: Some((6, meta, None)),
+                new: (meta, None),
+            }],
+            touched: vec![("o".into(), stamp)],
+        };
+        assert_eq!(frame::encode(&journal).unwrap()[..8], [105, 0, 0, 0, 24, 166, 234, 10]);
+    }
+}

@@ -97,7 +97,7 @@ pub(crate) fn run(branch: &mut Branch, mut how: Commit<'_>) -> Result<Vec<String
     let mut notices = branch.store.recover(&turn)?;
     branch.store.require_whole(&base, &branch.store.lock()?)?;
     let mut tree = branch.view(branch.record.head)?;
-    tree.find_other_names().map_err(failure())?;
+    tree.find_other_names(false).map_err(failure())?;
     if !how.force {
         let conflicts = conflicts::find(&tree, &branch.record).map_err(failure())?;
         if !conflicts.is_empty() {

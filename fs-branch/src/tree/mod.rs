@@ -296,11 +296,14 @@ impl Tree {
 
     /// Records the names that changed files have in the base and that no one has looked up. It takes
     /// a walk of the whole view, so it does nothing unless such names may exist.
-    pub(crate) fn find_other_names(&mut self) -> io::Result<()> {
+    pub(crate) fn find_other_names(&mut self, even_if_renamed: bool) -> io::Result<()> {
         let mut missing: HashMap<u64, i64> = HashMap::new();
         for id in self.linked.values() {
-            let inode = self.inode(*id)?;
-            missing.extend((!inode.is_pristine()).then_some((*id, inode.links.into())));
+            let Node { inode, recorded, .. } = self.node(*id)?;
+            missing.extend(
+                (!inode.is_pristine() || even_if_renamed && *recorded)
+                    .then_some((*id, inode.links.into())),
+            );
         }
         for id in self
             .nodes

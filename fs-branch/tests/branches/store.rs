@@ -1,0 +1,81 @@
+//! Locking, damage and the format.
+
+use std::fs;
+
+use sbx_fs_branch::{Commit, Error, Options, Store};
+
+use crate::world::{Backend, World, assert_same, picture, sh};
+
+#[test]
+fn a_branch_has_one_holder_and_a_plain_name() {
+    let folder = tempfile::tempdir().unwrap();
+    let (store, base) =
+        (Store::open(folder.path().join("store")).unwrap(), folder.path().join("base"));
+    fs::create_dir(&base).unwrap();
+    let held = store.create("work", &base, Options::new()).unwrap();
+    assert!(
+        matches!(store.branch("work"), Err(Error::InUse(_))) && store.list().unwrap()[0].in_use
+    );
+    assert!(store.diff("work").unwrap().changes().is_empty());
+    drop(held);
+    for name in ["work", "", "..", "a/b", "-a", "\x1b"] {
+        let error = store.create(name, &base, Options::new()).unwrap_err();
+        assert!(
+            matches!(error, Error::Invalid(_)) && !error.to_string().contains('\x1b'),
+            "{name}"
+        );
+    }
+    assert!(
+        store
+            .create("all", folder.path(), Options::new())
+            .unwrap_err()
+            .to_string()
+            .contains("overlaps")
+    );
+    drop(store.create("brief", &base, Options::new().disposable(true)).unwrap());
+    store.branch("work").unwrap().abort().unwrap();
+    assert_eq!(store.list().unwrap(), []);
+}
+
+#[test]
+fn damage_and_later_formats_are_refused_and_left_untouched() {
+    let cases = [
+        ("echo sbx-branch-store 2 > format", "format version 2"),
+        ("echo rubbish > format", "`format`"),
+        ("rm format", "`format`"),
+        ("echo x >> branches/work/record", "branches/work"),
+        ("truncate -s -1 layers/*/log", "/log"),
+        (
+            "for log in layers/*/log; do printf xx | dd of=$log bs=1 seek=20 conv=notrunc; done",
+            "/log",
+        ),
+        ("rm layers/*/0*", "missing"),
+    ];
+    for (damage, cause) in cases {
+        let Some(world) = World::new(Backend::Fuse) else { return };
+        drop(world.edited("work", "echo x > a"));
+        sh(world.store.path(), damage);
+        let before = picture(&world.root);
+        let error = Store::open(world.store.path())
+            .and_then(|store| store.branch("work")?.commit(Commit::new()))
+            .unwrap_err();
+        assert!(
+            matches!(error, Error::Damaged { .. } | Error::LaterFormat { .. }),
+            "{damage}: {error}"
+        );
+        assert!(error.to_string().contains(cause), "{damage}: {error}");
+        assert_same(&picture(&world.root), &before, damage);
+    }
+}
+
+#[test]
+fn a_tree_too_deep_to_commit_is_refused_and_can_be_aborted() {
+    for world in World::each() {
+        let mut branch = world.create("work");
+        let script = "n=$(printf %0200d 0); mkdir $n; for i in $(seq 25); do mkdir up; mv $n up; mv up $n; done; chmod 0 $n";
+        sh(&world.mount(&mut branch).path, script);
+        assert!(branch.commit(Commit::new()).unwrap_err().to_string().contains("too long"));
+        world.store.branch("work").unwrap().abort().unwrap();
+        sh(&world.root, "test -z \"$(find base store/*/ -mindepth 1)\"");
+    }
+}
