@@ -2,6 +2,7 @@
 
 #[path = "../../tests/library/allocations.rs"]
 mod allocations;
+mod branch;
 mod call;
 mod clones;
 mod idle;
@@ -19,6 +20,9 @@ use rig::Rig;
 type Topic = (&'static str, fn(&Rig));
 
 const TOPICS: &[Topic] = &[
+    ("branch-commit", branch::commit),
+    ("branch-snapshot", branch::snapshot),
+    ("branch-unpack", branch::unpack),
     ("call", call::measure),
     ("clones", clones::measure),
     ("connect", network::connect),

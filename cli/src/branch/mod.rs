@@ -204,10 +204,8 @@ pub(crate) fn account(report: &Report, is_dry_run: bool, stored: Option<&String>
             if count == 1 { "" } else { "s" }
         ));
     }
-    if let Some(name) = settlement
-        .branch
-        .as_ref()
-        .filter(|name| settlement.error.is_some() || stored != Some(name))
+    if let Some(name) =
+        settlement.branch.as_ref().filter(|name| settlement.error.is_some() || stored != Some(name))
     {
         let force = if settlement.error.is_some() { " [--force]" } else { "" };
         say(format_args!(

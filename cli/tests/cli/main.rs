@@ -1,6 +1,7 @@
 //! The command, driven from outside on the real kernel. Guests are `/bin/sh`, `python3` and C.
 
 mod agent;
+mod branch;
 mod broker;
 mod built_in;
 mod clock;
@@ -31,4 +32,5 @@ mod syscalls;
 mod tasks;
 mod terminal;
 mod trace;
+mod workdir;
 mod world;
