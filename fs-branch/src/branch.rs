@@ -7,10 +7,11 @@ use std::path::{Path, PathBuf};
 use rustix::fs::AtFlags;
 
 use crate::error::show;
+use crate::lock::Lock;
 use crate::merge::Merge;
 use crate::mount::{self, Mounted};
 use crate::record::Record;
-use crate::store::{DISPOSABLE, Lock, check_name};
+use crate::store::{DISPOSABLE, check_name};
 use crate::tree::Tree;
 use crate::{Commit, Diff, Error, Info, Options, Store, commit, disk};
 

@@ -10,7 +10,7 @@ use rustix::io::Errno;
 use crate::diff::{Difference, compare, or_dot};
 use crate::disk::{self, hex};
 use crate::error::about;
-use crate::inode::{Content, Inode};
+use crate::inode::{Content, Inode, now};
 use crate::tree::{ROOT, Tree};
 
 pub(crate) struct Merge {
@@ -49,7 +49,16 @@ fn outcomes(
 impl Merge {
     /// `fork` is the parent as it was when `child` was made.
     pub(crate) fn new(mut fork: Tree, mut child: Tree, mut parent: Tree) -> io::Result<Self> {
-        let changes = compare(&mut fork, &mut child, true)?;
+        let mut changes = compare(&mut fork, &mut child, true)?;
+        // A file is carried over as a copy, which must then get all of its names.
+        let is_shared =
+            |id: &u64| child.inode(*id).is_ok_and(|inode| !inode.meta.is_dir() && inode.links > 1);
+        let shared: Vec<_> =
+            changes.iter().filter_map(|change| change.new).filter(is_shared).collect();
+        if !shared.is_empty() {
+            shared.into_iter().try_for_each(|id| child.update(id, |inode| inode.ctime = now()))?;
+            changes = compare(&mut fork, &mut child, true)?;
+        }
         let theirs = compare(&mut fork, &mut parent, false)?;
         let (ours, theirs) =
             (outcomes(&fork, &child, &changes)?, outcomes(&fork, &parent, &theirs)?);

@@ -9,93 +9,30 @@
 
 use std::collections::HashSet;
 use std::ffi::OsString;
-use std::fs::{DirBuilder, File, TryLockError};
+use std::fs::{DirBuilder, File};
 use std::io::{self, Read};
 use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use rustix::fs::{self, OFlags};
-use serde::{Serialize, Serializer};
 
 use crate::disk::{self, hex};
 use crate::error::{damage, show};
 use crate::inode::now;
+use crate::lock::Lock;
 use crate::quota::Quota;
 use crate::record::Record;
 use crate::tree::Tree;
-use crate::{Branch, Diff, Error, commit, mount};
+use crate::{Branch, Diff, Error, Info, Options, commit, mount};
 
 const FORMAT: &str = "sbx-branch-store";
 const VERSION: u32 = 1;
+const PATIENCE: Duration = Duration::from_secs(3);
 /// In a branch's folder, it says that the branch goes with its holder.
 pub(crate) const DISPOSABLE: &str = "disposable";
-
-/// How to make a branch.
-#[derive(Debug, Clone, Copy, Default)]
-pub struct Options {
-    pub(crate) max_disk: Option<u64>,
-    pub(crate) disposable: bool,
-}
-
-impl Options {
-    /// A branch that lasts, with no quota.
-    pub fn new() -> Self {
-        Self::default()
-    }
-
-    /// Sets the quota, in bytes. A child without one gets its parent's.
-    pub fn max_disk(self, max_disk: Option<u64>) -> Self {
-        Self { max_disk, ..self }
-    }
-
-    /// Whether the branch goes when it is dropped or its process dies, unless it has been
-    /// [kept](Branch::keep). Nothing of such a branch is synced to disk.
-    pub fn disposable(self, disposable: bool) -> Self {
-        Self { disposable, ..self }
-    }
-}
-
-/// The description of a branch.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
-#[non_exhaustive]
-pub struct Info {
-    /// Its name.
-    pub name: String,
-    /// The folder that it lies over.
-    #[serde(serialize_with = "crate::diff::lossy")]
-    pub base: PathBuf,
-    /// The branch that it was made from.
-    pub parent: Option<String>,
-    /// Its quota, in bytes.
-    pub max_disk: Option<u64>,
-    /// Its snapshots, the oldest first.
-    pub snapshots: Vec<String>,
-    /// Whether anyone holds it.
-    pub in_use: bool,
-    /// Where it is mounted on the host.
-    #[serde(serialize_with = "lossy_if_any")]
-    pub mounted_at: Option<PathBuf>,
-}
-
-fn lossy_if_any<S: Serializer>(path: &Option<PathBuf>, serializer: S) -> Result<S::Ok, S::Error> {
-    path.as_deref().map(Path::to_string_lossy).serialize(serializer)
-}
-
-impl Info {
-    pub(crate) fn new(store: &Store, name: &str, record: &Record, in_use: bool) -> Self {
-        Self {
-            mounted_at: in_use.then(|| store.mount_point(name)).flatten(),
-            name: name.into(),
-            base: record.base.clone().into(),
-            parent: record.parent.clone(),
-            max_disk: record.max_disk,
-            snapshots: record.snapshots.iter().map(|(name, _)| name.clone()).collect(),
-            in_use,
-        }
-    }
-}
 
 /// A store of branches. Any number of threads and processes can use one at once.
 #[derive(Debug, Clone)]
@@ -108,37 +45,6 @@ struct Folders {
     branches: File,
     layers: File,
     trash: File,
-}
-
-/// A locked folder.
-#[derive(Debug)]
-pub(crate) struct Lock(pub(crate) File);
-
-impl Lock {
-    fn wait(folder: &File) -> io::Result<Self> {
-        let own = disk::folder(folder, "")?;
-        while let Err(error) = own.lock() {
-            if error.kind() != io::ErrorKind::Interrupted {
-                return Err(error);
-            }
-        }
-        Ok(Self(own))
-    }
-
-    fn attempt(folder: File) -> io::Result<Option<Self>> {
-        match folder.try_lock() {
-            Ok(()) => Ok(Some(Self(folder))),
-            Err(TryLockError::WouldBlock) => Ok(None),
-            Err(TryLockError::Error(error)) => Err(error),
-        }
-    }
-}
-
-impl Drop for Lock {
-    fn drop(&mut self) {
-        // Closing is not enough while a child that another thread is starting has a copy.
-        let _ = self.0.unlock();
-    }
 }
 
 pub(crate) fn check_name(name: &str) -> Result<(), Error> {
@@ -252,7 +158,26 @@ impl Store {
     }
 
     /// Holds the branch `name`. No one else can until the result is dropped.
+    ///
+    /// If it is held but not mounted, this waits a few seconds, so that commands can run side by side.
     pub fn branch(&self, name: &str) -> Result<Branch, Error> {
+        let deadline = Instant::now() + PATIENCE;
+        loop {
+            match self.branch_at_once(name) {
+                Err(Error::InUse(_)) if Instant::now() < deadline && !self.is_mounted(name) => {
+                    std::thread::sleep(Duration::from_millis(5));
+                }
+                result => return result,
+            }
+        }
+    }
+
+    fn is_mounted(&self, name: &str) -> bool {
+        let record = self.folder(name).ok().and_then(|folder| Record::read(&folder).ok());
+        self.has(name, mount::OVERLAY) || record.is_some_and(|record| record.head_is_unfinished())
+    }
+
+    fn branch_at_once(&self, name: &str) -> Result<Branch, Error> {
         let branch = self.hold(name)?;
         // Without the base there is nothing to repair, and the branch must be free to go.
         if self.has(name, commit::JOURNAL) && branch.base().exists() {
@@ -277,7 +202,7 @@ impl Store {
 
     /// The changes in the branch `name`, which may be in use.
     pub fn diff(&self, name: &str) -> Result<Diff, Error> {
-        match self.branch(name) {
+        match self.branch_at_once(name) {
             Err(Error::InUse(_)) if !self.has(name, mount::OVERLAY) => {
                 let record =
                     Record::read(&self.folder(name)?).map_err(self.failure("read", name))?;
@@ -297,7 +222,7 @@ impl Store {
             .and_then(|folder| Lock::wait(&folder).map(drop).map_err(self.failure("lock", name)))
     }
 
-    fn mount_point(&self, name: &str) -> Option<PathBuf> {
+    pub(crate) fn mount_point(&self, name: &str) -> Option<PathBuf> {
         let path = std::fs::read(self.place(name).join(mount::MOUNT_POINT)).ok()?;
         Some(OsString::from_vec(path).into())
     }

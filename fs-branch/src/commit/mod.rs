@@ -15,10 +15,10 @@ use std::path::PathBuf;
 
 pub(crate) use journal::JOURNAL;
 use journal::{Journal, Phase};
-use steps::Site;
+use steps::{Remains, Site};
 
 use crate::error::{describe, show};
-use crate::store::Lock;
+use crate::lock::Lock;
 use crate::tree::{ROOT, Tree};
 use crate::{Branch, Error, disk};
 
@@ -193,14 +193,22 @@ fn conclude(
             )
         }));
     }
-    let rescued = site.undo(journal, how).map_err(stuck("could not be undone"))?;
+    let remains = site.undo(journal, how).map_err(stuck("could not be undone"))?;
     site.note_undone(journal, &mut branch.record);
     // On a full disk this can fail, at the price of conflicts that are none.
     let _ = branch.save();
     how.step()
         .and_then(|()| Journal::remove(&site.home))
         .map_err(stuck("is undone, but its journal remains"))?;
-    Ok(rescued.map(|name| {
-        format!("files that were edited during the commit are in {}", show(base.join(name)))
-    }))
+    Ok(match remains {
+        Remains::Nothing => None,
+        Remains::Rescued(name) => Some(format!(
+            "files that were edited during the commit are in {}",
+            show(base.join(name))
+        )),
+        Remains::Lost => Some(format!(
+            "but {} was removed meanwhile with old files in it, so the folder may be partly new; a forced commit completes it",
+            show(base.join(stage))
+        )),
+    })
 }

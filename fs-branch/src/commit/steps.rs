@@ -2,7 +2,7 @@
 //!
 //! Whether a step has been made is read off the stage, so undoing can start from any point.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::io;
@@ -15,13 +15,23 @@ use super::Commit;
 use super::journal::{Journal, Phase, Put};
 use crate::disk;
 use crate::error::about;
-use crate::inode::{Meta, Stamp, Status, Xattrs};
+use crate::inode::{Meta, Stamp, Status, Time, Xattrs};
 use crate::record::Record;
 
 pub(super) struct Site {
     pub(super) base: File,
     /// The folder with the journal.
     pub(super) home: File,
+    began: Time,
+}
+
+/// What undoing leaves for the user to deal with.
+pub(super) enum Remains {
+    Nothing,
+    /// Someone has edited what the commit had put in place, so the stage is kept under this name.
+    Rescued(String),
+    /// Someone has removed the stage, with the old files in it.
+    Lost,
 }
 
 /// An owner or a time that is not the caller's to set is left as it is.
@@ -76,7 +86,11 @@ fn in_slot(stage: &File, slot: u64) -> io::Result<Option<Stamp>> {
 
 impl Site {
     pub(super) fn new(record: &Record, home: &File) -> io::Result<Self> {
-        Ok(Self { base: record.open_base()?, home: disk::folder(home, "")? })
+        Ok(Self {
+            base: record.open_base()?,
+            home: disk::folder(home, "")?,
+            began: crate::inode::now(),
+        })
     }
 
     /// Does nothing to a base that is someone else's.
@@ -145,7 +159,7 @@ impl Site {
             self.put(&put.path, &stage, &name(put.slot), put.replaces.is_some())
                 .map_err(about(&put.path))?;
         }
-        let raced = if how.force { Vec::new() } else { raced(journal, &stage)? };
+        let raced = if how.force { Vec::new() } else { raced(journal, &stage, self.began)? };
         if !raced.is_empty() {
             return Ok(raced);
         }
@@ -179,15 +193,11 @@ impl Site {
         self.base.sync_all().map(|()| left)
     }
 
-    /// Restores the base. If someone has edited what the commit had put there, the stage is kept
-    /// under another name, which is returned.
-    pub(super) fn undo(
-        &self,
-        journal: &mut Journal,
-        how: &mut Commit<'_>,
-    ) -> io::Result<Option<String>> {
-        let (mut rescued, stage) =
-            (None, disk::optional(disk::folder(&self.base, &journal.stage))?);
+    /// Restores the base.
+    pub(super) fn undo(&self, journal: &mut Journal, how: &mut Commit<'_>) -> io::Result<Remains> {
+        let stage = disk::optional(disk::folder(&self.base, &journal.stage))?;
+        let (mut remains, kept) =
+            (Remains::Nothing, journal.stage.replace(".sbx-commit", "sbx-rescued"));
         if let Some(stage) = &stage {
             if journal.phase == Phase::Putting {
                 self.undo_adjustments(journal, how)?;
@@ -201,23 +211,21 @@ impl Site {
             if journal.phase == Phase::Taking {
                 self.undo_takes(journal, stage, how)?;
                 if holds_foreign_work(journal, stage)? {
-                    let kept = journal.stage.replace(".sbx-commit", "sbx-rescued");
                     move_to((&self.base, journal.stage.as_ref()), (&self.base, kept.as_ref()))?;
-                    rescued = Some(kept);
+                    remains = Remains::Rescued(kept);
                 }
                 self.sync(journal, journal.takes.iter().map(|take| &take.path))?;
                 journal.enter(Phase::Staging, &self.home)?;
             }
             how.step()?;
             disk::remove_all(&self.base, &journal.stage)?;
-        } else if journal.phase == Phase::Putting {
-            return Err(io::Error::other(format!(
-                "its folder {} is gone, and the old files with it",
-                journal.stage
-            )));
+        } else if disk::exists(&self.base, &kept)? {
+            remains = Remains::Rescued(kept);
+        } else if journal.phase != Phase::Staging {
+            remains = Remains::Lost;
         }
         self.set_root_mode(journal.root_modes.0)?;
-        self.base.sync_all().map(|()| rescued)
+        self.base.sync_all().map(|()| remains)
     }
 
     fn undo_adjustments(&self, journal: &Journal, how: &mut Commit<'_>) -> io::Result<()> {
@@ -306,8 +314,8 @@ fn is_displaced(site: &Site, put: &Put, held: Stamp) -> bool {
     })
 }
 
-/// The paths whose displaced files are not as the plan saw them.
-fn raced(journal: &Journal, stage: &File) -> io::Result<Vec<PathBuf>> {
+/// The paths whose displaced files are not as the plan saw them, or were written since it `began`.
+fn raced(journal: &Journal, stage: &File, began: Time) -> io::Result<Vec<PathBuf>> {
     let taken = journal.takes.iter().map(|take| (&take.path, take.slot, take.old));
     let exchanged = journal
         .puts
@@ -316,6 +324,22 @@ fn raced(journal: &Journal, stage: &File) -> io::Result<Vec<PathBuf>> {
     let mut raced = Vec::new();
     for (path, slot, old) in taken.chain(exchanged) {
         raced.extend(in_slot(stage, slot)?.filter(|now| !old.is_intact(now)).map(|_| path.into()));
+    }
+    let moved: HashSet<_> = journal.puts.iter().map(|put| put.slot).collect();
+    let removed =
+        journal.takes.iter().filter(|take| take.old.meta.is_dir() && !moved.contains(&take.slot));
+    let mut folders: Vec<_> =
+        removed.map(|take| (PathBuf::from(name(take.slot)), PathBuf::from(&take.path))).collect();
+    while let Some((place, path)) = folders.pop() {
+        let folder = disk::pin(stage, &place)?;
+        for name in disk::names(&folder)? {
+            match Status::of(&folder, &name)?.stamp {
+                now if now.meta.is_dir() => folders.push((place.join(&name), path.join(&name))),
+                // The change time alone also moves when the commit gives the file a new name.
+                now if now.meta.mtime.min(now.ctime) > began => raced.push(path.join(name)),
+                _ => {}
+            }
+        }
     }
     Ok(raced)
 }

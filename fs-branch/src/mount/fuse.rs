@@ -8,7 +8,6 @@ use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::{Arc, Mutex};
 use std::time::{Duration, SystemTime};
 
 use fuser::{
@@ -20,22 +19,15 @@ use fuser::{
 use rustix::fs::FallocateFlags;
 use rustix::io::Errno;
 
-use super::attributes::{Attributes, Shown, from_request};
-use super::listing::Listings;
-use super::volume::{Volume, drop_set_id};
+use super::attributes::{Shown, from_request};
+use super::service::BranchFs;
+use super::volume::drop_set_id;
 use crate::disk;
-use crate::inode::{Content, Inode, Meta, now};
+use crate::inode::{Content, Inode, now};
 use crate::quota::{BLOCK, ENTRY_COST};
 use crate::tree::Tree;
 
 const MAX_WRITE: u32 = 1 << 20;
-
-pub(super) struct BranchFs {
-    volume: Arc<Volume>,
-    /// Taken under the tree's lock.
-    listings: Mutex<Listings>,
-    attributes: Attributes,
-}
 
 /// Sends the value of `result` with `send`, or its error.
 macro_rules! answer {
@@ -47,70 +39,6 @@ macro_rules! answer {
             }
         }
     };
-}
-
-impl BranchFs {
-    pub(super) fn new(volume: Arc<Volume>, only_group: Option<u32>) -> Self {
-        Self { volume, listings: Mutex::default(), attributes: Attributes { only_group } }
-    }
-
-    /// Hands the kernel a reference to a node.
-    fn lend(&self, tree: &mut Tree, id: u64) -> io::Result<Shown> {
-        tree.node_mut(id)?.lookups += 1;
-        self.attributes.of(tree, id)
-    }
-
-    /// Without a name, the node is a temporary file.
-    fn make(
-        &self,
-        folder: INodeNo,
-        name: Option<&OsStr>,
-        owner: Owner,
-        mode: u32,
-        inode: Inode,
-    ) -> io::Result<Shown> {
-        let make = |tree: &mut Tree| {
-            let (above, time) = (tree.inode(folder.0)?.meta, now());
-            let mut meta = Meta { mode, uid: owner.uid, gid: owner.gid, mtime: time };
-            if above.mode & libc::S_ISGID != 0 {
-                meta.gid = above.gid;
-                meta.mode |= if meta.is_dir() { libc::S_ISGID } else { 0 };
-            }
-            let inode = Inode { meta, atime: time, ctime: time, ..inode.clone() };
-            let id = match name {
-                Some(name) => tree.create(folder.0, name, inode)?,
-                None => tree.make(inode)?,
-            };
-            self.lend(tree, id)
-        };
-        self.volume.patiently(|| self.volume.with(make))
-    }
-
-    fn list(
-        &self,
-        tree: &mut Tree,
-        folder: u64,
-        offset: u64,
-        reply: &mut ReplyDirectoryPlus,
-    ) -> io::Result<()> {
-        let names = self.listings.lock().map_err(|_| Errno::IO)?.get(tree, folder, offset)?;
-        for (next, name) in &names[names.partition_point(|(next, _)| *next <= offset)..] {
-            let id = match next {
-                1 => Some(folder),
-                2 => Some(tree.node(folder)?.parent)
-                    .filter(|id| tree.node(*id).is_ok())
-                    .or(Some(folder)),
-                _ => tree.find(folder, name)?,
-            };
-            let Some(id) = id else { continue };
-            let (ttl, attr) = self.attributes.of(tree, id)?;
-            if reply.add(attr.ino, *next, name, &ttl, &attr, Generation(0)) {
-                break;
-            }
-            tree.node_mut(id)?.lookups += u64::from(*next > 2);
-        }
-        Ok(())
-    }
 }
 
 fn send_entry(reply: ReplyEntry, result: io::Result<Shown>) {

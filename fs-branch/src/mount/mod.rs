@@ -6,6 +6,7 @@ mod fusermount;
 mod listing;
 mod overlay;
 mod server;
+mod service;
 mod volume;
 
 use std::fs::File;

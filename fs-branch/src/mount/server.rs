@@ -10,7 +10,7 @@ use std::sync::{Arc, RwLock, mpsc};
 use fuser::{Config, Session, SessionACL};
 
 use super::Scratch;
-use super::fuse::BranchFs;
+use super::service::BranchFs;
 use super::volume::Volume;
 use crate::quota::Quota;
 use crate::tree::{Layer, Tree};

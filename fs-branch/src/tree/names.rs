@@ -2,6 +2,7 @@
 
 use std::ffi::OsStr;
 use std::io;
+use std::sync::atomic::Ordering::SeqCst;
 
 use rustix::io::Errno;
 
@@ -51,6 +52,8 @@ impl Tree {
             inode.links += if inode.meta.is_dir() { 2 } else { 1 };
             inode.ctime = now();
         })?;
+        let was_orphan = std::mem::take(&mut self.node_mut(id)?.is_orphan);
+        self.quota.orphans.fetch_sub(was_orphan.into(), SeqCst);
         self.point(folder, name, None, Some(id))
     }
 

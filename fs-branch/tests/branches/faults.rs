@@ -118,17 +118,20 @@ fn an_edit_between_a_crash_and_its_repair_is_rescued() {
 
 #[test]
 fn an_edit_during_a_commit_undoes_it() {
-    for world in World::each() {
+    for (world, path) in ["swap", "gone/deep/old"]
+        .into_iter()
+        .flat_map(|path| World::each().map(move |world| (world, path)))
+    {
         prepare(&world);
         let edit = Commit::new().progress(|progress| {
             if progress.done == 2 {
-                std::fs::write(world.base.join("swap"), "edited")
-            } else {
-                Ok(())
+                // File times are coarse.
+                sh(&world.base, &format!("sleep 0.02; echo edited > {path}"));
             }
+            Ok(())
         });
         let error = world.store.branch("work").unwrap().commit(edit).unwrap_err();
-        assert!(error.to_string().ends_with("\n  swap"), "{error}");
-        sh(&world.base, "grep -q edited swap; test -e b; test ! -e c");
+        assert!(error.to_string().ends_with(&format!("\n  {path}")), "{error}");
+        sh(&world.base, &format!("grep -q edited {path}; test -e b; test ! -e c"));
     }
 }

@@ -18,6 +18,15 @@ fn a_branch_has_one_holder_and_a_plain_name() {
     );
     assert!(store.diff("work").unwrap().changes().is_empty());
     drop(held);
+    std::thread::scope(|scope| {
+        for name in ["one", "two", "three"] {
+            let store = Store::open(store.path()).unwrap();
+            scope.spawn(move || {
+                let child = store.branch("work").unwrap().fork(name, Options::new()).unwrap();
+                child.abort().unwrap();
+            });
+        }
+    });
     for name in ["work", "", "..", "a/b", "-a", "\x1b"] {
         let error = store.create(name, &base, Options::new()).unwrap_err();
         assert!(
