@@ -46,7 +46,8 @@ struct Endings(Mutex<State>);
 #[derive(Debug, Default)]
 struct State {
     /// During a request, the latest few processes to be made, as the guest has yet to say which is the clone.
-    candidates: Option<Vec<(u32, mpsc::Receiver<ExitStatus>)>>,
+    /// Each has our id for it, and the guest's.
+    candidates: Option<Vec<(u32, u32, mpsc::Receiver<ExitStatus>)>>,
     waiters: HashMap<u32, mpsc::Sender<ExitStatus>>,
     template: u32,
 }
@@ -65,7 +66,7 @@ impl Handler for Endings {
             {
                 let (sender, receiver) = mpsc::channel();
                 waiters.insert(child.id(), sender);
-                candidates.push((child.id(), receiver));
+                candidates.push((child.id(), own_id(child.id()), receiver));
             }
             (Event::Exited { process, status, .. }, _) => {
                 _ = waiters.remove(&process.id()).map(|waiter| waiter.send(*status))
@@ -144,10 +145,10 @@ impl Template {
             let claimed = answer.strip_prefix("ok ").and_then(|pid| pid.parse().ok());
             candidates
                 .into_iter()
-                .find(|(pid, _)| Some(*pid) == claimed)
+                .find(|(_, own, _)| Some(*own) == claimed)
                 .ok_or_else(|| io::Error::other(format!("the guest said `{answer}`")))
         };
-        let (pid, ended) = answer.and_then(identify).map_err(Error::system("make a clone"))?;
+        let (pid, _, ended) = answer.and_then(identify).map_err(Error::system("make a clone"))?;
         let [stdout, stderr] = streams.outputs;
         Ok(Clone { stdin: streams.stdin, stdout, stderr, pid, ended })
     }
@@ -220,4 +221,11 @@ pub fn serve() -> io::Result<Option<u64>> {
             }
         }
     }
+}
+
+/// What the process `pid` is called in its own PID namespace.
+fn own_id(pid: u32) -> u32 {
+    let status = sbx_core::procfs::read(pid, "status").unwrap_or_default();
+    let ids = sbx_core::procfs::field(&status, "NSpid").unwrap_or_default();
+    ids.split_whitespace().last().and_then(|id| id.parse().ok()).unwrap_or(pid)
 }

@@ -31,7 +31,7 @@ pub use error::Error;
 pub use executor::{Event, Executor, Finished, Job, JobHandle};
 pub use live::{Exec, Handle, Running, Status};
 pub use observe::{Hint, Learned};
-pub use policy::{Disposal, FsIsolation, OnViolation, Policy, PolicyError, profiles};
+pub use policy::{Disposal, FsIsolation, Namespace, OnViolation, Policy, PolicyError, profiles};
 pub use remote::{Remote, RemoteCommand};
 pub use report::{Outcome, Report, Settlement};
 pub use sandbox::{Child, Sandbox, Stdio};

@@ -94,6 +94,13 @@ const GROUPS: &[(&str, &[Flag])] = &[
         sets("no-huge-pages", "no_huge_pages", true, "Turn off transparent huge pages"),
         sets("no-coredump", "no_coredump", true, "Turn off core dumps"),
     ]),
+    ("Namespaces", &[
+        takes("unshare", "LIST|all", "unshare", "Add namespaces: user, pid, mount, net, uts, ipc"),
+        takes("hostname", "NAME", "hostname", "Give the guest this host name"),
+        sets("privileged", "privileged", true, "Be user 0 inside, with no more rights"),
+        takes("chroot", "DIR", "chroot", "Make this folder the root, with the grants bound in"),
+        sets("chroot-layer", "chroot_layer", true, "Make that root writable, in a layer that is thrown away"),
+    ]),
     ("Environment", &[
         takes("cwd", "DIR", "cwd", "Start in this folder; it is not granted by this"),
         takes("env", "K=V", "env", "Set a variable"),

@@ -4,6 +4,8 @@
 //! process that lives for a few system calls. The namespaces are held by descriptor alone: they and
 //! their mounts go when the last descriptor and member do, even after a crash.
 
+mod init;
+mod mounts;
 mod sys;
 
 use std::ffi::{CStr, CString};
@@ -13,6 +15,8 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
+pub use init::Init;
+pub use mounts::{Mount, Use};
 use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
 use rustix::mount::MountFlags;
@@ -108,11 +112,31 @@ impl Namespaces {
         self.mount("tmpfs", target, MountFlags::RDONLY.bits(), "mode=0")
     }
 
-    fn write(&self, path: &CStr, text: &str) -> io::Result<()> {
+    /// Sets the host name. It takes a [`Kind::Uts`].
+    pub fn set_hostname(&self, name: &str) -> io::Result<()> {
+        self.inside(|| rustix::system::sethostname(name.as_bytes()))
+    }
+
+    /// Brings the loopback interface up. It takes a [`Kind::Net`].
+    pub fn raise_loopback(&self) -> io::Result<()> {
+        self.inside(sys::raise_loopback)
+    }
+
+    /// A user namespace within this one, in which the caller's user and group are 0. A process joins it
+    /// last. Call this before `/proc` is replaced.
+    pub fn new_root_identity(&self) -> io::Result<OwnedFd> {
+        let [user, group] = [geteuid().as_raw(), getegid().as_raw()].map(|id| format!("0 {id} 1"));
         self.inside(|| {
-            let file = rustix::fs::open(path, OFlags::WRONLY | OFlags::CLOEXEC, Mode::empty())?;
-            rustix::io::write(file, text.as_bytes()).map(drop)
+            sys::unshare(libc::CLONE_NEWUSER)?;
+            write(c"/proc/self/setgroups", "deny")?;
+            write(c"/proc/self/uid_map", &user)?;
+            write(c"/proc/self/gid_map", &group)?;
+            rustix::fs::open(c"/proc/self/ns/user", OFlags::CLOEXEC, Mode::empty())
         })
+    }
+
+    fn write(&self, path: &CStr, text: &str) -> io::Result<()> {
+        self.inside(|| write(path, text))
     }
 
     fn inside<T>(&self, work: impl Fn() -> Result<T, Errno>) -> io::Result<T> {
@@ -122,6 +146,11 @@ impl Namespaces {
         };
         sys::in_helper(0, joined).map(|(value, _)| value)
     }
+}
+
+fn write(path: &CStr, text: &str) -> Result<(), Errno> {
+    let file = rustix::fs::open(path, OFlags::WRONLY | OFlags::CLOEXEC, Mode::empty())?;
+    rustix::io::write(file, text.as_bytes()).map(drop)
 }
 
 /// Maps each id that exists here to itself. Only a privileged process outside can do that.

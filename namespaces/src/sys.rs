@@ -1,11 +1,16 @@
-//! The helper process. All of the crate's `unsafe` is here.
+//! The helper process, init, and calls that rustix lacks. All of the crate's `unsafe` is here.
 #![allow(unsafe_code)]
 
 use std::ffi::c_void;
 use std::io;
 use std::mem::MaybeUninit;
+use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
+use std::sync::atomic::{AtomicI32, Ordering::SeqCst};
 
+use rustix::event::{PollFd, PollFlags};
 use rustix::io::Errno;
+use rustix::net::{AddressFamily, SocketFlags, SocketType};
+use rustix::process::PidfdFlags;
 
 const STACK_WORDS: usize = 8192;
 
@@ -35,6 +40,29 @@ pub(crate) fn in_helper<T>(
     clone_flags: i32,
     work: impl Fn() -> Result<T, Errno>,
 ) -> io::Result<(T, Ended)> {
+    let (result, ended) = run_on(&mut Box::new_uninit_slice(STACK_WORDS), clone_flags, work)?;
+    Ok((result.ok_or_else(|| io::Error::other("the helper process was killed"))??, ended))
+}
+
+/// Like [`in_helper`], for use in one.
+pub(crate) fn in_inner_helper<T>(work: impl Fn() -> Result<T, Errno>) -> Result<T, Errno> {
+    let mut stack = [MaybeUninit::uninit(); STACK_WORDS / 4];
+    run_on(&mut stack, 0, work)?.0.unwrap_or(Err(Errno::INTR))
+}
+
+fn check(result: impl Into<i64>) -> Result<i32, Errno> {
+    match result.into() {
+        ..0 => Err(Errno::from_io_error(&io::Error::last_os_error()).unwrap_or(Errno::IO)),
+        value => Ok(value as i32),
+    }
+}
+
+/// The result is `None` if the helper was killed.
+fn run_on<T>(
+    stack: &mut [MaybeUninit<u128>],
+    clone_flags: i32,
+    work: impl Fn() -> T,
+) -> Result<(Option<T>, Ended), Errno> {
     extern "C" fn main(job: *mut c_void) -> i32 {
         // SAFETY: `job` is the reference below, whose owner is suspended until this process has ended.
         unsafe { (*job.cast::<&mut dyn FnMut()>())() };
@@ -42,7 +70,6 @@ pub(crate) fn in_helper<T>(
     }
     let mut result = None;
     let mut job: &mut dyn FnMut() = &mut || result = Some(work());
-    let mut stack = Box::<[u128]>::new_uninit_slice(STACK_WORDS);
     let flags = clone_flags | libc::CLONE_VM | libc::CLONE_VFORK | libc::CLONE_FILES;
     let (mut all, mut before) = (MaybeUninit::uninit(), MaybeUninit::uninit());
     // SAFETY: each set is filled before it is read. The stack is aligned and the helper's alone, and
@@ -53,10 +80,113 @@ pub(crate) fn in_helper<T>(
         libc::pthread_sigmask(libc::SIG_SETMASK, all.as_ptr(), before.as_mut_ptr());
         let pid =
             libc::clone(main, stack.as_mut_ptr_range().end.cast(), flags, (&raw mut job).cast());
-        let started = if pid < 0 { Err(io::Error::last_os_error()) } else { Ok(Ended(pid)) };
+        let started = check(pid).map(Ended);
         libc::pthread_sigmask(libc::SIG_SETMASK, before.as_ptr(), std::ptr::null_mut());
         started
     };
-    let ended = started?;
-    Ok((result.ok_or_else(|| io::Error::other("the helper process was killed"))??, ended))
+    Ok((result, started?))
+}
+
+/// The first process of a PID namespace. It shares our memory, so that it costs the same in any program.
+#[derive(Debug)]
+pub(crate) struct Reaper {
+    /// 0 until it has started.
+    pid: AtomicI32,
+    /// Becomes readable when this program has ended.
+    program: OwnedFd,
+    stack: Box<[MaybeUninit<u128>]>,
+}
+
+impl Reaper {
+    pub(crate) fn new() -> io::Result<Self> {
+        let program = rustix::process::pidfd_open(rustix::process::getpid(), PidfdFlags::empty())?;
+        Ok(Self { pid: 0.into(), program, stack: Box::new_uninit_slice(STACK_WORDS / 4) })
+    }
+
+    /// Starts it in a new namespace, as a child of the program. Call it once, in a helper.
+    pub(crate) fn start(&self) -> Result<(), Errno> {
+        extern "C" fn main(program: *mut c_void) -> i32 {
+            let fd = program.addr() as u32;
+            // SAFETY: this process has its own descriptors and signal actions, and `fd` stays open. It
+            // shares thread-local storage with a running thread, but these calls cannot fail and so leave
+            // `errno` alone, and rustix does not use it.
+            let program = unsafe {
+                // The kernel now reaps our children by itself.
+                libc::signal(libc::SIGCHLD, libc::SIG_IGN);
+                if fd > 0 {
+                    libc::syscall(libc::SYS_close_range, 0, fd - 1, 0);
+                }
+                libc::syscall(libc::SYS_close_range, fd + 1, u32::MAX, 0);
+                BorrowedFd::borrow_raw(fd as i32)
+            };
+            let mut ended = [PollFd::new(&program, PollFlags::IN)];
+            while rustix::event::poll(&mut ended, None) == Err(Errno::INTR) {}
+            0
+        }
+        unshare(libc::CLONE_NEWPID)?;
+        let flags = libc::CLONE_VM | libc::CLONE_PARENT | libc::CLONE_PARENT_SETTID;
+        let program = std::ptr::without_provenance_mut(self.program.as_raw_fd() as usize);
+        // SAFETY: the stack is aligned, nothing else uses it, and `drop` frees it only after the process
+        // has ended. The process inherits the helper's mask, which blocks all signals.
+        check(unsafe {
+            let top = self.stack.as_ptr_range().end.cast_mut().cast();
+            libc::clone(main, top, flags, program, self.pid.as_ptr())
+        })
+        .map(drop)
+    }
+}
+
+impl Drop for Reaper {
+    fn drop(&mut self) {
+        if let Some(pid) = rustix::process::Pid::from_raw(self.pid.load(SeqCst)) {
+            // It is our unreaped child, so the id is still its own.
+            match rustix::process::kill_process(pid, rustix::process::Signal::KILL) {
+                Ok(()) => drop(Ended(pid.as_raw_nonzero().get())),
+                // A confined thread may not signal it. Then it lasts as long as the program.
+                Err(_) => std::mem::forget(std::mem::take(&mut self.stack)),
+            }
+        }
+    }
+}
+
+/// Call it in a helper only.
+pub(crate) fn unshare(namespace: i32) -> Result<(), Errno> {
+    // SAFETY: a namespace's flag changes nothing that Rust relies on.
+    check(unsafe { libc::unshare(namespace) }).map(drop)
+}
+
+/// Sets the `MOUNT_ATTR_*` flags `limits` on all of `tree`.
+pub(crate) fn restrict_mounts(tree: BorrowedFd<'_>, limits: u32) -> Result<(), Errno> {
+    // `struct mount_attr`: what to set, what to clear, propagation, and a user namespace.
+    let change = [u64::from(limits), 0, libc::MS_PRIVATE, 0];
+    let flags = libc::AT_EMPTY_PATH | libc::AT_RECURSIVE;
+    // SAFETY: the path and `change` live through the call, and the size is that of `change`.
+    check(unsafe {
+        let size = size_of_val(&change);
+        libc::syscall(
+            libc::SYS_mount_setattr,
+            tree.as_raw_fd(),
+            c"".as_ptr(),
+            flags,
+            change.as_ptr(),
+            size,
+        )
+    })
+    .map(drop)
+}
+
+pub(crate) fn raise_loopback() -> Result<(), Errno> {
+    let socket = rustix::net::socket_with(
+        AddressFamily::INET,
+        SocketType::DGRAM,
+        SocketFlags::CLOEXEC,
+        None,
+    )?;
+    // `struct ifreq`: a name of 16 bytes, and then the flags.
+    let mut request = [0u8; size_of::<libc::ifreq>()];
+    request[..2].copy_from_slice(b"lo");
+    request[16..18].copy_from_slice(&(libc::IFF_UP as i16).to_ne_bytes());
+    // SAFETY: the kernel reads one `ifreq`, which `request` is.
+    check(unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCSIFFLAGS, request.as_ptr()) })
+        .map(drop)
 }

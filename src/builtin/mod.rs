@@ -1,9 +1,11 @@
 //! The handlers that are too small, or too tied to `Policy`, for crates of their own.
 
 mod dumpable;
+mod host_sockets;
 mod siblings;
 mod time;
 
 pub(crate) use dumpable::Dumpable;
+pub(crate) use host_sockets::HostSockets;
 pub(crate) use siblings::Siblings;
 pub(crate) use time::{CpuTime, Idle, Throttle, Timeout};

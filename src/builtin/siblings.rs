@@ -25,8 +25,8 @@ impl Handler for Siblings {
     }
 
     async fn call(&self, call: &Call) -> Result<Answer> {
-        let (sandbox, pid, number) =
-            (call.sandbox(), call.arg::<u32>(0), |command: &mut Command| command.0);
+        let (sandbox, number) = (call.sandbox(), |command: &mut Command| command.0);
+        let Some(pid) = sandbox.host_id(call.arg(0)) else { return Ok(Answer::Pass) };
         let target = (self.commands.load(Relaxed) > 1)
             .then(|| sandbox.processes().into_iter().find(|process| process.id() == pid));
         if target

@@ -265,7 +265,7 @@ impl Handler for Observer {
         // A call that cannot be resolved fails by itself, and no grant would help it.
         let _ = match call.syscall() {
             S::kill | S::tgkill => {
-                let pid: i32 = call.arg(0);
+                let pid = call.sandbox().host_id(call.arg(0)).unwrap_or(0) as i32;
                 let is_alive = || {
                     sbx_core::procfs::read(pid as u32, "stat")
                         .is_some_and(|stat| sbx_core::procfs::stat_field(&stat, 3) != Some("Z"))

@@ -47,6 +47,7 @@ impl Policy {
             return refuse("time_start", "it must lie between 1970 and 2261".into());
         }
         self.validate_workdir()?;
+        self.validate_namespaces()?;
         #[cfg(feature = "network")]
         crate::sandbox::wiring::network::rules(self)?;
         match self

@@ -1,6 +1,7 @@
 //! What a program may do.
 
 mod check;
+mod namespaces;
 mod nesting;
 pub mod profiles;
 mod values;
@@ -15,6 +16,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
+pub use namespaces::Namespace;
 use sbx_core::{Settings, Syscall, SyscallSet, text};
 use values::{
     Codec, Count, Descriptor, Forward, Moment, NameServer, Percent, Ports, Seed, Size, Span,
@@ -157,6 +159,8 @@ macro_rules! policy {
 /// Paths convert from strings. Numbers do not convert, so that a literal needs no suffix.
 macro_rules! argument {
     ($type:ty, cwd) => { impl Into<$type> };
+    ($type:ty, chroot) => { impl Into<$type> };
+    ($type:ty, hostname) => { impl Into<$type> };
     ($type:ty, workdir) => { impl Into<$type> };
     ($type:ty, branch) => { impl Into<$type> };
     ($type:ty, $other:ident) => { $type };
@@ -196,6 +200,10 @@ policy! {
         fs_isolation: FsIsolation = FsIsolation::Auto, Word;
         /// Whether to discard the changes to the working folder, however the run ends.
         dry_run: bool = false, Switch;
+        /// Whether the guest is user and group 0, in a user namespace. It gains no rights by that.
+        privileged: bool = false, Switch;
+        /// Whether the `chroot` can be written, in a layer in memory that is thrown away.
+        chroot_layer: bool = false, Switch;
         /// Whether to close inherited descriptors above 2.
         close_fds: bool = true, Switch;
         /// Whether to refuse to run on a host that lacks a protection.
@@ -232,6 +240,10 @@ policy! {
         on_exit: Disposal, Word;
         /// What becomes of them after any other end. By default they are discarded, or kept in a `branch`.
         on_error: Disposal, Word;
+        /// The folder that is the guest's root. It is readable, and the grants are bound into it.
+        chroot: PathBuf, UserPath;
+        /// The guest's host name.
+        hostname: String, Text;
     }
     list {
         /// Files and folders to read and execute.
@@ -258,6 +270,8 @@ policy! {
         publish: (u16, u16), Forward;
         /// Descriptors that the program inherits.
         keep_fds: RawFd, Descriptor;
+        /// The namespaces that the guest has of its own.
+        unshare: Namespace, Word;
     }
 }
 

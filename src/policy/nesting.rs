@@ -40,6 +40,10 @@ impl Policy {
         self.time_freeze |= parent.time_freeze;
         self.time_start = self.time_start.or(parent.time_start);
         self.random_seed = self.random_seed.or(parent.random_seed);
+        if !parent.unshare.iter().all(|kind| self.unshare.contains(kind)) {
+            self.unshare.extend_from_slice(&parent.unshare);
+        }
+        self.hostname = self.hostname.or(parent.hostname.clone());
         self.dns_servers.clone_from(&parent.dns_servers);
         self
     }
@@ -50,6 +54,13 @@ impl Policy {
         if self.is_copy_on_write() || parent.is_copy_on_write() {
             let problem = "sandboxes cannot nest where either has a copy-on-write folder";
             return Err(PolicyError::new(Some("workdir"), problem));
+        }
+        // Their paths would mean different files.
+        if self.chroot.is_some() || parent.chroot.is_some() {
+            return Err(PolicyError::new(
+                Some("chroot"),
+                "sandboxes cannot nest where either has a root of its own",
+            ));
         }
         let remaps = |policy: &Self| policy.port_remap || !policy.publish.is_empty();
         let binds = |port| parent.net_bind.iter().any(|range| range.contains(&port));

@@ -11,7 +11,7 @@ use sbx_core::text::{TIME_UNITS, duration, scaled, show};
 use sbx_core::{Syscall, SyscallSet};
 use toml::Value;
 
-use super::{Disposal, FsIsolation, OnViolation};
+use super::{Disposal, FsIsolation, Namespace, OnViolation};
 
 /// Reads and writes a `T`. An error names the text and gives an example of a good one.
 pub(super) trait Codec<T> {
@@ -296,6 +296,7 @@ macro_rules! words {
 words!(SyscallSet: "default" => SyscallSet::Default, "allowlist" => SyscallSet::Allowlist, "strict" => SyscallSet::Strict);
 words!(FsIsolation: "auto" => FsIsolation::Auto, "overlayfs" => FsIsolation::Overlayfs, "branchfs" => FsIsolation::Branchfs, "none" => FsIsolation::None);
 words!(Disposal: "commit" => Disposal::Commit, "abort" => Disposal::Abort, "keep" => Disposal::Keep);
+words!(Namespace: "user" => Namespace::User, "pid" => Namespace::Pid, "mount" => Namespace::Mount, "net" => Namespace::Net, "uts" => Namespace::Uts, "ipc" => Namespace::Ipc, "all" => Namespace::All);
 words!(OnViolation: "errno" => OnViolation::Errno, "kill" => OnViolation::Kill);
 
 impl Codec<Syscall> for Word {

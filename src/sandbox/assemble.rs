@@ -8,16 +8,17 @@ use std::sync::Arc;
 
 use sbx_core::{AnyHandler, Gap, Host, Launch, LaunchError};
 
-use super::scratch::Scratch;
+use super::layer::Layer;
 use super::stdio::Streams;
+use super::view::View;
 use super::wiring::{self, Inputs, Parts};
-use super::workdir::{View, Workdir};
+use super::workdir::Workdir;
 use super::{Sandbox, base, files, kernel, shipped};
-use crate::builtin::{Idle, Siblings};
+use crate::builtin::{HostSockets, Idle, Siblings};
 use crate::live::Live;
 use crate::observe::{self, Observer, Purpose};
 use crate::remote::Endpoint;
-use crate::{Error, Policy, Report};
+use crate::{Error, Namespace, Policy, Report};
 
 const KEPT_WHEN_CLEAN: [&str; 6] = ["PATH", "HOME", "TERM", "LANG", "USER", "SHELL"];
 
@@ -55,15 +56,19 @@ pub(super) fn assemble(
     let mut handlers = shipped::configured(policy, registry, sandbox.handlers)?;
     let mut workdir = Workdir::open(&mut sandbox.policy, sandbox.on_progress)?;
     let (policy, view) = (&sandbox.policy, workdir.as_ref().map(Workdir::view).unwrap_or_default());
-    let folder = policy.cwd.as_deref().map(|path| open_folder(&view, path)).transpose()?;
 
     let mut access = kernel::access(policy, is_adjustable);
-    let files = files::arrange(
+    let mut files = files::arrange(
         policy,
         &mut access,
         parent.map(|parent| parent.grants()),
         workdir.as_mut(),
     )?;
+    let layer = Layer::build(&mut sandbox.policy, view, &mut files, &mut access)?;
+    let (policy, view) = (&sandbox.policy, layer.view.clone());
+    // Joining a mount namespace moves a process to its root.
+    let start = policy.cwd.as_deref().or(policy.unshares(Namespace::Mount).then_some(".".as_ref()));
+    let folder = start.map(|path| open_folder(&view, path)).transpose()?;
     let (streams, guest_stdio) = Streams::connect(sandbox.stdio, policy.max_output, capture)?;
     if policy.base {
         let own = (0..)
@@ -127,12 +132,15 @@ pub(super) fn assemble(
         }));
     }
     handlers.extend(own.into_iter().chain(budgets));
+    handlers.extend(
+        policy.borrows_sockets(is_adjustable).then(|| AnyHandler::new("unshare", HostSockets)),
+    );
     handlers.extend(is_adjustable.then(|| AnyHandler::new("exec", Siblings::default())));
     handlers.extend(sandbox.idle_time.map(|time| AnyHandler::new("keep_open", Idle::new(time))));
 
     let mut launch = kernel::settings(policy, Launch::new(command), is_denied.is_some())
-        .env(environment(policy, files.scratch.first().map(Scratch::path)))
-        .namespaces(view.namespaces()?)
+        .env(environment(policy, files.temporary.as_deref()))
+        .namespaces(layer.namespaces()?)
         .stdio(guest_stdio)
         .access(access)
         .syscalls(syscalls)
@@ -167,7 +175,7 @@ pub(super) fn assemble(
         launch = launch.host(host);
     }
     let files::Files { grants, scratch, .. } = files;
-    finishers.push(Box::new(move |_| drop((scratch, helpers))));
+    finishers.push(Box::new(move |_| drop((layer.init, scratch, helpers))));
     let notices = workdir.as_ref().map(|workdir| workdir.notices.clone()).unwrap_or_default();
     finishers.extend(workdir.map(|workdir| workdir.finisher(policy.clone())));
     let live = Live::new(policy.clone(), grants, levers, to_lend, is_adjustable, parent.cloned());

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use sbx_core::{Access, Grant};
 
 use super::base::link_to;
+use super::root::Root;
 use super::scratch::Scratch;
 use super::workdir::{Mirror, Workdir};
 use crate::{Error, Policy};
@@ -28,7 +29,10 @@ pub(super) struct Files {
     pub(super) grants: Grants,
     /// The private folders: `TMPDIR`, and then that for shared memory if there is one.
     pub(super) scratch: Vec<Scratch>,
+    /// The guest's path for `TMPDIR`.
+    pub(super) temporary: Option<PathBuf>,
     pub(super) mirror: Option<Mirror>,
+    pub(super) root: Option<Root>,
 }
 
 fn real_path(file: &File) -> std::io::Result<PathBuf> {
@@ -122,5 +126,6 @@ pub(super) fn arrange(
         grants.writable.push(real_path(&file).map_err(Error::path("grant", folder.path()))?);
         access.grant(file, &[Grant::Full]).map_err(Error::path("grant", folder.path()))?;
     }
-    Ok(Files { grants, scratch, mirror })
+    let temporary = scratch.first().map(|folder| folder.path().into());
+    Ok(Files { grants, scratch, temporary, mirror, root: None })
 }

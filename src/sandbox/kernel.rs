@@ -2,7 +2,7 @@
 
 use sbx_core::{Access, Arg, Errno, Launch, Limit, Syscall, SyscallPolicy};
 
-use crate::{OnViolation, Policy};
+use crate::{Namespace, OnViolation, Policy};
 
 /// `is_adjustable` is for a sandbox whose network rules may be narrowed later, which Landlock's cannot be.
 pub(super) fn access(policy: &Policy, is_adjustable: bool) -> Access {
@@ -23,8 +23,10 @@ pub(super) fn access(policy: &Policy, is_adjustable: bool) -> Access {
 
 /// `judges_sockets` says whether a handler is there for what Landlock's port rules do not see.
 pub(super) fn syscalls(policy: &Policy, judges_sockets: bool) -> SyscallPolicy {
+    // Segments and queues take memory that no process is charged for.
+    let has_own_ipc = policy.unshares(Namespace::Ipc) && policy.max_memory.is_none();
     let mut syscalls = SyscallPolicy::new(policy.syscalls)
-        .host_ipc(!policy.isolate_ipc)
+        .host_ipc(!policy.isolate_ipc || has_own_ipc)
         .kill_on_violation(policy.on_violation == OnViolation::Kill);
     let first = Arg::int(0);
 

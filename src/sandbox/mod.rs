@@ -5,11 +5,14 @@ mod base;
 mod child;
 pub(crate) mod files;
 mod kernel;
+mod layer;
 mod relay;
+mod root;
 mod scratch;
 mod settle;
 pub(crate) mod shipped;
 pub(crate) mod stdio;
+mod view;
 pub(crate) mod wiring;
 mod workdir;
 

@@ -3,52 +3,18 @@
 use std::fs::File;
 use std::hash::{BuildHasher, RandomState};
 use std::io;
-use std::os::fd::{AsRawFd, OwnedFd};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
 use sbx_core::text::show;
 use sbx_core::{Access, Grant};
-use sbx_fs_branch::namespaces::{Kind, Namespaces};
 use sbx_fs_branch::{self as branch, Branch, Options, Site, Store};
+use sbx_namespaces::Namespaces;
 
-use super::base::link_to;
 use super::files::Grants;
 use super::scratch::Scratch;
 use super::settle::OnProgress;
-use crate::error::describe;
+use super::view::{self, View};
 use crate::{Disposal, Error, FsIsolation, Policy};
-
-/// The files as the guest sees them: through its namespaces, if it has any.
-#[derive(Debug, Clone, Default)]
-pub(super) struct View(Option<Arc<Namespaces>>);
-
-impl View {
-    pub(super) fn open(&self, path: &Path) -> io::Result<File> {
-        match &self.0 {
-            Some(namespaces) => {
-                let start =
-                    if path.is_absolute() { PathBuf::new() } else { std::env::current_dir()? };
-                namespaces.open(&start.join(path), libc::O_PATH)
-            }
-            None => Access::open(path),
-        }
-    }
-
-    pub(super) fn real_path(&self, path: &Path) -> io::Result<PathBuf> {
-        link_to(self.open(path)?.as_raw_fd()).read_link()
-    }
-
-    pub(super) fn namespaces(&self) -> Result<Vec<OwnedFd>, Error> {
-        let all = self.0.iter().flat_map(|namespaces| namespaces.descriptors());
-        all.map(|fd| fd.try_clone_to_owned().map_err(Error::system("duplicate a descriptor")))
-            .collect()
-    }
-
-    fn site(&self) -> Site<'_> {
-        self.0.as_deref().map_or(Site::Host, Site::Private)
-    }
-}
 
 /// What denials must know about a working folder.
 #[cfg_attr(not(feature = "open-path"), allow(dead_code))]
@@ -198,7 +164,8 @@ impl Workdir {
         for (folder, (name, purpose)) in folders.iter_mut().zip(purposes).filter(|_| self.has_quota)
         {
             let path = mount_point(&mut self.holder, self.branch.base(), name.into())?;
-            let root = self.branch.mount_scratch(self.view.site(), &path, purpose)?;
+            let site = self.view.0.as_deref().map_or(Site::Host, Site::Private);
+            let root = self.branch.mount_scratch(site, &path, purpose)?;
             folder.replace_by(path, root);
         }
         Ok(())
@@ -225,10 +192,7 @@ fn mount_privately(
     policy: &Policy,
     has_quota: bool,
 ) -> Result<(Namespaces, File, FsIsolation), branch::Error> {
-    let namespaces = Namespaces::new(&[Kind::Mount]).map_err(|cause| {
-        let settings = "see the sysctls user.max_user_namespaces and kernel.apparmor_restrict_unprivileged_userns";
-        branch::Error::Unavailable(format!("this host refuses user namespaces ({}; {settings})", describe(&cause)))
-    })?;
+    let namespaces = view::unshare(policy, true).map_err(branch::Error::Unavailable)?;
     let is_forced = policy.fs_isolation == FsIsolation::Overlayfs;
     let mut first = String::new();
     if is_forced

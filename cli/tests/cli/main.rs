@@ -19,6 +19,7 @@ mod lifetime;
 mod limits;
 mod memory;
 mod named;
+mod namespaces;
 mod net;
 mod ports;
 mod profiles;

@@ -2,6 +2,7 @@
 
 mod denials;
 mod family;
+mod ids;
 mod table;
 mod task;
 
@@ -95,6 +96,7 @@ pub(crate) struct Shared {
     /// Launches for the tracker to make. `None` if it takes none.
     pub(crate) orders: Mutex<Option<Vec<Order>>>,
     pub(crate) mould: Mutex<Option<Mould>>,
+    pid_namespace: OnceLock<OwnedFd>,
     pub(crate) stays_open: AtomicBool,
     pub(crate) commands: AtomicUsize,
     /// The sandboxes within this one.
@@ -113,6 +115,7 @@ pub(crate) struct Shared {
 impl Control {
     pub(crate) fn new(mode: Mode, handler_names: Vec<String>) -> Self {
         Self(Arc::new(Shared {
+            pid_namespace: OnceLock::new(),
             mode,
             command: OnceLock::new(),
             table: Mutex::default(),

@@ -176,7 +176,15 @@ impl Launcher {
         let (control, traced) = (&self.control, self.control.0.mode == Mode::Traced);
         let huge_pages =
             HugePages::hold(plan.has_huge_pages).map_err(LaunchError::at("turn off huge pages"))?;
-        let child = Child::start(plan, traced).map_err(LaunchError::at("start a process"))?;
+        let step = if plan.namespaces.is_empty() {
+            "start a process"
+        } else {
+            "start a process in the namespaces"
+        };
+        control
+            .note_namespaces(&plan.namespaces)
+            .map_err(LaunchError::at("translate process ids, which takes Linux 6.11"))?;
+        let child = Child::start(plan, traced).map_err(LaunchError::at(step))?;
         let pid = child.pid;
         if ended.is_none() {
             control.0.first.store(pid, SeqCst);
@@ -285,7 +293,6 @@ fn explain(step: Step, cause: io::Error, program: OsString) -> LaunchError {
         }
         Step::Parent => "tie the guest to its supervisor",
         Step::Memory => "turn off address randomization",
-        Step::Namespaces => "join the namespaces",
         Step::Folder => "enter the working folder",
         Step::Descriptors => "arrange the guest's descriptors",
         Step::Limits => "set resource limits",

@@ -146,11 +146,14 @@ impl Router {
     }
 
     fn apply_policy(&self, call: &Call) -> Answer {
+        let task = |arg: u8| call.sandbox().host_id(call.arg(arg.into()));
         match self.ruling(call.raw()) {
             Ruling::Allow => Answer::Pass,
-            Ruling::IfOwnTask(arg) if call.sandbox().contains(call.arg(arg.into())) => Answer::Pass,
+            Ruling::IfOwnTask(arg) if task(arg).is_some_and(|id| call.sandbox().contains(id)) => {
+                Answer::Pass
+            }
             // A task of the sandbox may have just ended, and naming it is no violation.
-            Ruling::IfOwnTask(arg) if is_gone(call, call.arg(arg.into())) => {
+            Ruling::IfOwnTask(arg) if task(arg).is_none_or(|id| is_gone(call, id)) => {
                 Answer::Errno(Errno::ESRCH)
             }
             Ruling::Refuse(errno) => Answer::Errno(errno),

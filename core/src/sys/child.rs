@@ -20,8 +20,7 @@ use crate::filter::Instruction;
 /// The stages at which the child can fail.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Step {
-    Namespaces = 1,
-    Parent,
+    Parent = 1,
     Memory,
     Folder,
     Descriptors,
@@ -33,9 +32,9 @@ pub(crate) enum Step {
 }
 
 impl Step {
-    const ALL: [Self; 10] = {
+    const ALL: [Self; 9] = {
         use Step::*;
-        [Namespaces, Parent, Memory, Folder, Descriptors, Limits, Landlock, Filter, Listener, Exec]
+        [Parent, Memory, Folder, Descriptors, Limits, Landlock, Filter, Listener, Exec]
     };
 }
 
@@ -93,6 +92,8 @@ struct Shared {
     may_proceed: AtomicU32,
     /// The step in the upper half and the errno in the lower, or 0.
     failure: AtomicU32,
+    /// The child's id, where another process has started it.
+    pid: AtomicU32,
 }
 
 /// A started child. Dropping this before it has exec'd or ended would free its stack, so only
@@ -121,17 +122,22 @@ impl Child {
             parent: std::process::id(),
             may_proceed: AtomicU32::new((!held).into()),
             failure: AtomicU32::new(0),
+            pid: AtomicU32::new(0),
         }));
         let mut child =
             Self { pid: 0, shared, stack: Box::into_raw(Box::new_uninit_slice(STACK_WORDS)) };
         let flags = libc::CLONE_VM | libc::SIGCHLD | if held { 0 } else { libc::CLONE_VFORK };
         let before = set_signal_mask(u64::MAX);
-        // SAFETY: the stack is aligned and the child's alone. It and `shared` live until `finish`.
-        // With all signals blocked, none of our handlers can run in the child.
-        let started = check(unsafe {
-            let top = child.stack.cast::<u128>().add(STACK_WORDS);
-            libc::clone(main, top.cast(), flags, from_ref(child.shared).cast_mut().cast())
-        });
+        let start = Start {
+            shared: child.shared,
+            top: child.stack.cast::<u128>().wrapping_add(STACK_WORDS),
+            flags,
+        };
+        let started = if child.shared.plan.namespaces.is_empty() {
+            start.directly(0)
+        } else {
+            start.in_namespaces()
+        };
         set_signal_mask(before);
         match started {
             Ok(pid) => child.pid = pid as u32,
@@ -161,6 +167,58 @@ impl Child {
         }
         let step = Step::ALL.into_iter().find(|step| *step as u32 == failure >> 16)?;
         Some((step, io::Error::from_raw_os_error((failure & 0xffff) as i32)))
+    }
+}
+
+/// The `clone` that makes the child. All signals must be blocked, so that none of our handlers runs in it.
+struct Start {
+    shared: &'static Shared,
+    top: *mut u128,
+    flags: i32,
+}
+
+impl Start {
+    fn directly(&self, more_flags: i32) -> io::Result<i64> {
+        let (shared, flags) = (from_ref(self.shared).cast_mut().cast(), self.flags | more_flags);
+        // SAFETY: the stack is aligned and the child's alone. It and `shared` live until `finish`.
+        check(unsafe {
+            libc::clone(main, self.top.cast(), flags, shared, self.shared.pid.as_ptr())
+        })
+    }
+
+    /// No process can move itself into a PID namespace. So a go-between joins the namespaces, starts the
+    /// child as its sibling, and ends.
+    fn in_namespaces(&self) -> io::Result<i64> {
+        extern "C" fn between(start: *mut c_void) -> i32 {
+            // SAFETY: this is `self` below, whose thread is suspended until this process has ended.
+            let start = unsafe { &*start.cast::<Start>() };
+            let started = join(&start.shared.plan.namespaces).and_then(|()| {
+                let sibling = start.directly(libc::CLONE_PARENT | libc::CLONE_PARENT_SETTID);
+                sibling.map_err(|error| error.raw_os_error().unwrap_or(libc::EIO))
+            });
+            if let Err(errno) = started {
+                start.shared.failure.store(errno as u32, SeqCst);
+            }
+            0
+        }
+        let mut stack = Box::<[u128]>::new_uninit_slice(STACK_WORDS);
+        let flags = libc::CLONE_VM | libc::CLONE_VFORK | libc::SIGCHLD;
+        // SAFETY: the stack is aligned and the go-between's alone. `CLONE_VFORK` keeps it, `self` and this
+        // thread's `errno` out of use until that has ended.
+        let pid = check(unsafe {
+            libc::clone(
+                between,
+                stack.as_mut_ptr_range().end.cast(),
+                flags,
+                from_ref(self).cast_mut().cast(),
+            )
+        })?;
+        let _ = call(Sysno::wait4, &[pid as usize]);
+        match (self.shared.pid.load(SeqCst), self.shared.failure.load(SeqCst)) {
+            (0, 0) => Err(io::ErrorKind::Interrupted.into()),
+            (0, errno) => Err(io::Error::from_raw_os_error(errno as i32)),
+            (pid, _) => Ok(pid.into()),
+        }
     }
 }
 
@@ -198,13 +256,10 @@ extern "C" fn main(shared: *mut c_void) -> i32 {
 fn run(shared: &Shared) -> Result<Infallible, (Step, i32)> {
     let plan = &shared.plan;
     let at = |step| move |errno| (step, errno);
-    if !plan.namespaces.is_empty() {
-        // First, because a change of credentials can clear the parent-death signal.
-        join(&plan.namespaces).map_err(at(Step::Namespaces))?;
-    }
     call(Sysno::prctl, &[libc::PR_SET_PDEATHSIG as usize, libc::SIGKILL as usize])
         .map_err(at(Step::Parent))?;
-    if call(Sysno::getppid, &[]) != Ok(shared.parent as usize) {
+    // A parent outside the PID namespace shows as 0. There, init sees to it that nothing outlives us.
+    if ![Ok(shared.parent as usize), Ok(0)].contains(&call(Sysno::getppid, &[])) {
         return Err((Step::Parent, libc::ESRCH));
     }
     if plan.has_own_session {

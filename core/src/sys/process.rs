@@ -125,3 +125,25 @@ pub(crate) fn share(a: u32, b: u32, resource: Resource) -> io::Result<bool> {
     check(unsafe { libc::syscall(libc::SYS_kcmp, a, b, resource as i32, 0usize, 0usize) })
         .map(|order| order == 0)
 }
+
+/// A way across the border of a PID namespace, as its ioctl in ioctl_nsfs(2).
+#[derive(Clone, Copy)]
+#[repr(u32)]
+pub(crate) enum Across {
+    Outward = 0x8004_b706,
+    Inward = 0x8004_b708,
+}
+
+pub(crate) fn translate_id(namespace: BorrowedFd<'_>, way: Across, id: u32) -> io::Result<u32> {
+    // SAFETY: both requests take the id by value.
+    check(unsafe {
+        libc::ioctl(namespace.as_raw_fd(), way as libc::c_ulong, libc::c_ulong::from(id))
+    })
+    .map(|id| id as u32)
+}
+
+pub(crate) fn is_pid_namespace(namespace: BorrowedFd<'_>) -> bool {
+    const NS_GET_NSTYPE: libc::c_ulong = 0xb703;
+    // SAFETY: the request takes no argument.
+    unsafe { libc::ioctl(namespace.as_raw_fd(), NS_GET_NSTYPE) == libc::CLONE_NEWPID }
+}

@@ -67,7 +67,8 @@ impl Change {
             }
             S::chown | S::fchown | S::lchown | S::fchownat => {
                 let chown: Chown = call.args()?;
-                (Self::Owner(chown.owner, chown.group), chown.file, chown.flags)
+                let (owner, group) = call.thread().host_owner(chown.owner, chown.group);
+                (Self::Owner(owner, group), chown.file, chown.flags)
             }
             S::utime => (
                 times(call, 1, |[access, modify]: [i64; 2]| Ok([access, 0, modify, 0]))?,

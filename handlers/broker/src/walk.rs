@@ -258,11 +258,14 @@ impl<'a> Walk<'a> {
         if !link.is_on(PROC_SUPER_MAGIC)? {
             return text();
         }
-        let (pid, tid) = (self.call.process().id(), self.call.thread().id());
+        let (sandbox, pid) = (self.call.sandbox(), self.call.process().id());
+        let shown = |id| sandbox.guest_id(id).ok_or(Errno::ENOENT);
         if identity(folder)?.1 == PROC_ROOT_INODE {
             return match name {
-                b"self" => Ok(Lead::Text(pid.to_string().into())),
-                b"thread-self" => Ok(Lead::Text(format!("{pid}/task/{tid}").into())),
+                b"self" => Ok(Lead::Text(shown(pid)?.to_string().into())),
+                b"thread-self" => Ok(Lead::Text(
+                    format!("{}/task/{}", shown(pid)?, shown(self.call.thread().id())?).into(),
+                )),
                 _ => text(),
             };
         }
@@ -270,8 +273,8 @@ impl<'a> Walk<'a> {
         let owner = place
             .strip_prefix("/proc")
             .ok()
-            .and_then(|rest| rest.iter().next()?.to_str()?.parse().ok());
-        if !owner.is_some_and(|owner| owner == pid || self.call.sandbox().contains(owner)) {
+            .and_then(|rest| sandbox.host_id(rest.iter().next()?.to_str()?.parse().ok()?));
+        if !owner.is_some_and(|owner| owner == pid || sandbox.contains(owner)) {
             return Err(Errno::EACCES);
         }
         if self.flags.contains(ResolveFlag::RESOLVE_NO_MAGICLINKS) {

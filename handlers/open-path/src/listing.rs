@@ -30,7 +30,9 @@ pub(crate) fn list(call: &Call) -> Result<Answer> {
                 rest.split_at(u16::from_ne_bytes([rest[LENGTH_AT], rest[LENGTH_AT + 1]]).into());
             let name = entry[name_at..].split(|byte| *byte == 0).next().unwrap_or_default();
             let pid = str::from_utf8(name).ok().and_then(|name| name.parse().ok());
-            if pid.is_none_or(|pid| call.sandbox().contains(pid)) {
+            if pid.is_none_or(|pid| {
+                call.sandbox().host_id(pid).is_some_and(|pid| call.sandbox().contains(pid))
+            }) {
                 kept.extend_from_slice(entry);
             }
             rest = after;

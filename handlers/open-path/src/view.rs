@@ -76,7 +76,11 @@ impl View {
     ) -> Result<Answer> {
         let Some(file) = request.target().metadata() else { return Ok(request.proceed()) };
         let names: Vec<_> = part.iter().map(|name| name.to_str().unwrap_or("?")).collect();
-        let owner = names.first().and_then(|name| name.parse::<u32>().ok());
+        // No task has the id 0.
+        let owner = names
+            .first()
+            .and_then(|name| name.parse().ok())
+            .map(|id| call.sandbox().host_id(id).unwrap_or(0));
         let writes = how.flags & (libc::O_ACCMODE | libc::O_TRUNC) != 0;
         let whole = Path::new("/proc").join(part);
 

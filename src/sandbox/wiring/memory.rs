@@ -13,6 +13,10 @@ pub(super) fn wire(inputs: &Inputs<'_>, parts: &mut Parts) -> Result<AnyHandler,
     for folder in &inputs.files.scratch {
         memory = memory.counting(folder.handle()?.into());
     }
+    if let Some(layer) = inputs.files.root.as_ref().and_then(|root| root.layer.as_ref()) {
+        memory = memory
+            .counting(layer.try_clone().map_err(Error::system("duplicate a descriptor"))?.into());
+    }
     if let Some(uptime) = parts.uptime.take() {
         memory = memory.showing_uptime(uptime);
     }

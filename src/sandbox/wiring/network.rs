@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use nix::sys::statvfs::{FsFlags, fstatvfs};
 use sbx_core::{AnyHandler, Errno};
 use sbx_handler_bind::{Bind, Ports, Publisher};
 use sbx_handler_broker::socket::FileCheck;
@@ -31,9 +32,16 @@ pub(super) fn wire(inputs: &mut Inputs<'_>, parts: &mut Parts) -> Result<(), Err
     }
 
     let (denied, writable) = (parts.paths.denied.clone(), inputs.files.grants.writable.clone());
+    // In a writable root, only its mount says that a grant is read-only.
+    let heeds_mounts = inputs.files.root.as_ref().is_some_and(|root| root.is_writable);
     let check: FileCheck = Arc::new(move |call, target| {
         let path = denied.judge_target(call, target)?;
-        match writable.iter().any(|root| path.starts_with(root)) {
+        let is_read_only = |file| {
+            fstatvfs(file).ok().is_none_or(|mount| mount.flags().contains(FsFlags::ST_RDONLY))
+        };
+        match writable.iter().any(|root| path.starts_with(root))
+            && !(heeds_mounts && target.file().is_some_and(is_read_only))
+        {
             true => Ok(()),
             false => Err(call.deny(Errno::EACCES, path.as_os_str().as_encoded_bytes())),
         }
@@ -59,7 +67,7 @@ pub(super) fn wire(inputs: &mut Inputs<'_>, parts: &mut Parts) -> Result<(), Err
         }
         parts.levers.ports = Some(Box::new(move || ports.map()));
     }
-    for (path, text) in connect.resolver_files(policy.base) {
+    for (path, text) in connect.resolver_files(policy.base && policy.chroot.is_none()) {
         parts.paths.change(|paths| paths.file(path, VirtualFile::fixed(text).without_status()));
     }
 

@@ -31,8 +31,16 @@ pub(super) fn begin(inputs: &mut Inputs<'_>, parts: &mut Parts) -> Result<(), Er
     let is_covered = |internal: &PathBuf| {
         grants.readable.iter().any(|root| internal.starts_with(root) && internal != root)
     };
-    let internals = KERNEL_INTERNALS.into_iter().map(PathBuf::from).filter(is_covered);
-    let patterns: Vec<_> = inputs.policy.fs_denied.iter().cloned().chain(internals).collect();
+    let mut patterns = inputs.policy.fs_denied.clone();
+    patterns.extend(KERNEL_INTERNALS.into_iter().map(PathBuf::from).filter(is_covered));
+    if let Some(root) = &inputs.files.root {
+        let inner = |path: &PathBuf| {
+            root.inner(&path.canonicalize().or_else(|_| std::path::absolute(path)).ok()?)
+        };
+        patterns.extend(inputs.policy.fs_denied.iter().filter_map(inner));
+        // The rule on the root covers /proc, so the view holds only if all opens are made for the guest.
+        patterns.extend((!grants.proc.is_empty()).then(|| "/proc/kcore".into()));
+    }
     let mut denied = Denied::new(&patterns, grants.readable.clone());
     if let Some(mirror) = &inputs.files.mirror {
         let root = mirror.root.try_clone().map_err(Error::system("duplicate a descriptor"))?;

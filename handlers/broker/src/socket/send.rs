@@ -194,11 +194,20 @@ impl Message {
                     }
                 }
                 // The kernel lets a sender claim its own pid only.
-                (libc::SOL_SOCKET, libc::SCM_CREDENTIALS) if data.len() >= 4 => {
-                    if u32::from_bytes(&data[..4]) != call.process().id() {
+                (libc::SOL_SOCKET, libc::SCM_CREDENTIALS) if data.len() >= 12 => {
+                    if call.sandbox().host_id(u32::from_bytes(&data[..4]))
+                        != Some(call.process().id())
+                    {
                         return Err(Errno::EPERM.into());
                     }
-                    std::process::id().to_bytes(&mut data[..4]);
+                    let (user, group) = call
+                        .thread()
+                        .host_owner(u32::from_bytes(&data[4..8]), u32::from_bytes(&data[8..12]));
+                    for (id, field) in
+                        [std::process::id(), user, group].iter().zip(data.chunks_exact_mut(4))
+                    {
+                        id.to_bytes(field);
+                    }
                 }
                 // A routing header would send the packet to an address that nobody has judged.
                 (libc::IPPROTO_IPV6, libc::IPV6_RTHDR | IPV6_2292RTHDR) => {

@@ -1,0 +1,49 @@
+//! A PID namespace, and its first process.
+
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+
+use rustix::fs::{Mode, OFlags};
+use rustix::mount::MountAttrFlags;
+use rustix::thread::move_into_link_name_space;
+
+use crate::{Mount, Namespaces, mounts, sys};
+
+/// A PID namespace whose init reaps orphans. All its members die when this is dropped or the program ends.
+///
+/// Dropping waits for them, so first reap those that are children of the program.
+#[derive(Debug)]
+pub struct Init {
+    namespace: OwnedFd,
+    _process: sys::Reaper,
+}
+
+impl AsFd for Init {
+    /// The namespace. Joining it takes effect for the children of the process that joins.
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.namespace.as_fd()
+    }
+}
+
+impl Namespaces {
+    /// Adds a PID namespace. Call it before `/proc` is replaced.
+    pub fn start_init(&self) -> io::Result<Init> {
+        let process = sys::Reaper::new()?;
+        let namespace = self.inside(|| {
+            process.start()?;
+            rustix::fs::open(c"/proc/self/ns/pid_for_children", OFlags::CLOEXEC, Mode::empty())
+        })?;
+        Ok(Init { namespace, _process: process })
+    }
+
+    /// A `proc` file system that shows the members of `init`'s namespace.
+    pub fn new_proc(&self, init: &Init) -> io::Result<Mount> {
+        use MountAttrFlags as Flags;
+        let flags = Flags::MOUNT_ATTR_NOSUID | Flags::MOUNT_ATTR_NODEV | Flags::MOUNT_ATTR_NOEXEC;
+        // The kernel takes the namespace of the process that mounts.
+        self.inside(|| {
+            move_into_link_name_space(init.as_fd(), None)?;
+            sys::in_inner_helper(|| mounts::create(c"proc", &[], flags))
+        })
+    }
+}
