@@ -63,6 +63,15 @@ fn a_sandbox_that_is_kept_open_ends_when_idle() {
 }
 
 #[test]
+fn a_nested_sandbox_cannot_commit_past_its_parent() {
+    let folder = tempfile::tempdir().unwrap();
+    let parent = Sandbox::new(Policy::new()).spawn(["sleep", "60"]).unwrap();
+    let error =
+        parent.handle().sandbox(Policy::new().workdir(folder.path())).shell("").unwrap_err();
+    assert!(error.to_string().contains("copy-on-write"), "{error}");
+}
+
+#[test]
 fn a_nested_sandbox_is_never_wider() {
     let folder = tempfile::tempdir().unwrap();
     let [open, secret] = ["open", "secret"].map(|name| folder.path().join(name));

@@ -28,7 +28,7 @@ pub(crate) fn project(isolation: &str) -> Option<World> {
 
 /// Not `eprintln!`, which the test harness would swallow.
 pub(crate) fn only_the_refusal(cause: &str) {
-    write!(std::io::stderr(), "only the refusal was tested: {cause}").unwrap();
+    let _ = write!(std::io::stderr(), "only the refusal was tested: {cause}");
 }
 
 fn each(test: impl Fn(&World, &[&str])) {
@@ -139,6 +139,26 @@ fn no_grant_leads_to_the_real_folder_or_the_store() {
         world
             .sh(&with(flags, &["-r", "~/.local/state/sbx/branches/layers"]), "")
             .refused("branch store");
+    });
+}
+
+#[test]
+fn a_command_that_joins_works_in_the_same_mount() {
+    each(|world, flags| {
+        let flags = with(flags, &["--name", "box", "-w", "..", "--on-exit", "abort"]);
+        let mut run =
+            world.start(&world.confined(&flags, &["sh", "-c", "echo ready; read _; cat a"]));
+        assert!(
+            run.line() == "ready" && eventually(|| world.cli(&["inspect", "box"]).code == Some(0))
+        );
+        world
+            .cli(&["exec", "box", "--", "sh", "-c", &format!("echo joined > {}/a", world.work)])
+            .ok();
+        run.say("");
+        assert_eq!(
+            (run.line(), run.code(), world.read("a")),
+            ("joined".into(), Some(0), "a".into())
+        );
     });
 }
 

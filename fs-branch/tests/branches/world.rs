@@ -46,7 +46,7 @@ impl World {
             Err(Error::Unavailable(cause)) => {
                 assert!(cause.contains("cannot mount") || cause.contains("namespaces"), "{cause}");
                 // Not `eprintln!`, which the test harness would swallow.
-                writeln!(std::io::stderr(), "only the refusal was tested: {cause}").unwrap();
+                let _ = writeln!(std::io::stderr(), "only the refusal was tested: {cause}");
                 None
             }
             Err(error) => panic!("{error}"),
