@@ -112,6 +112,9 @@ impl Branch {
 
     /// Makes a disposable branch last. Unmount it first, or what the mount writes later is never synced.
     pub fn keep(&mut self) -> Result<(), Error> {
+        if self.record.stand_in.is_some() {
+            return Err(Error::Invalid("a branch over a mount cannot be kept".into()));
+        }
         if self.disposable { self.disarm().and_then(|()| self.sync()) } else { Ok(()) }
     }
 
@@ -121,7 +124,7 @@ impl Branch {
 
     /// From here on, not even a crash removes the branch.
     fn disarm(&mut self) -> Result<(), Error> {
-        if std::mem::take(&mut self.disposable) {
+        if self.record.stand_in.is_none() && std::mem::take(&mut self.disposable) {
             // The mark goes even if the disk is too full for anything else.
             let saved = disk::sync(self.folder(), &["record"]);
             let unmarked = rustix::fs::unlinkat(self.folder(), DISPOSABLE, AtFlags::empty());

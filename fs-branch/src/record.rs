@@ -35,6 +35,9 @@ pub(crate) struct Record {
     pub(crate) undone: BTreeMap<(u64, Time), Time>,
     /// The last child that was committed to it. If that one still exists, a crash kept it from going.
     pub(crate) absorbed: Option<u64>,
+    /// The mount that stands in for the base. Only this process can reach it.
+    #[serde(skip)]
+    pub(crate) stand_in: Option<std::sync::Arc<File>>,
 }
 
 impl Record {
@@ -58,6 +61,9 @@ impl Record {
 
     pub(crate) fn open_base(&self) -> io::Result<File> {
         let (flags, resolve) = (OFlags::DIRECTORY | OFlags::CLOEXEC, ResolveFlags::NO_SYMLINKS);
+        if let Some(root) = &self.stand_in {
+            return Ok(rustix::fs::openat(root, ".", flags, Mode::empty())?.into());
+        }
         // The path had no links when the branch was made, so one there now leads somewhere else.
         let base = rustix::fs::openat2(CWD, &self.base, flags, Mode::empty(), resolve);
         Ok(base.map_err(about(&self.base))?.into())

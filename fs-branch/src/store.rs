@@ -157,6 +157,24 @@ impl Store {
         self.add(name, record, options)
     }
 
+    /// Makes an empty branch over `root`, the root of another branch's mount on `base`. It commits into that
+    /// mount, so it is always disposable, even after a commit has failed.
+    pub fn create_over(
+        &self,
+        name: &str,
+        base: &Path,
+        root: File,
+        options: Options,
+    ) -> Result<Branch, Error> {
+        let record = Record {
+            base: base.into(),
+            since: now(),
+            stand_in: Some(root.into()),
+            ..Record::default()
+        };
+        self.add(name, record, options.disposable(true))
+    }
+
     /// Holds the branch `name`. No one else can until the result is dropped.
     ///
     /// If it is held but not mounted, this waits a few seconds, so that commands can run side by side.

@@ -9,6 +9,7 @@ pub use exec::{Exec, Running};
 use sbx_core::{AnyHandler, Control, Ending, LaunchError, Pause, Reason, lock};
 use serde::{Deserialize, Serialize};
 
+use crate::sandbox::Mounted;
 use crate::sandbox::files::Grants;
 use crate::{Error, Policy, PolicyError, PortMapping, Sandbox};
 
@@ -43,8 +44,14 @@ impl Levers {
     }
 }
 
-/// The handlers that a nested sandbox gets: the user's, and the budgets.
-pub(crate) type Lent = (Vec<AnyHandler>, Vec<AnyHandler>);
+/// What a nested sandbox gets.
+#[derive(Clone, Default)]
+pub(crate) struct Lent {
+    /// The user's handlers.
+    pub(crate) handlers: Vec<AnyHandler>,
+    pub(crate) budgets: Vec<AnyHandler>,
+    pub(crate) mount: Option<Arc<Mounted>>,
+}
 
 pub(crate) struct Live {
     policy: Mutex<Policy>,
@@ -215,7 +222,10 @@ impl Handle {
 
     /// A sandbox within this one. It takes on all of this one's denials, limits and handlers, counts against
     /// its budgets, and is paused and killed with it. A grant that this one lacks stops the launch.
-    pub fn sandbox(&self, policy: Policy) -> Sandbox {
+    ///
+    /// If this one has a copy-on-write folder, the new one works in a branch of that, and commits into it.
+    pub fn sandbox(&self, mut policy: Policy) -> Sandbox {
+        policy.workdir = policy.workdir.or(self.mount().map(|mount| mount.base.clone()));
         Sandbox::new(policy.narrowed_by(&self.policy())).within(self.clone())
     }
 
@@ -250,6 +260,11 @@ impl Handle {
         self.require_room()
     }
 
+    /// Its copy-on-write folder, until it ends.
+    pub(crate) fn mount(&self) -> Option<Arc<Mounted>> {
+        lock(&self.live.lent).as_ref()?.mount.clone()
+    }
+
     pub(crate) fn grants(&self) -> &Grants {
         &self.live.grants
     }
@@ -258,7 +273,11 @@ impl Handle {
         let lend = |handlers: &[AnyHandler]| handlers.iter().map(AnyHandler::lend).collect();
         lock(&self.live.lent)
             .as_ref()
-            .map(|(own, budgets)| (lend(own), lend(budgets)))
+            .map(|lent| Lent {
+                handlers: lend(&lent.handlers),
+                budgets: lend(&lent.budgets),
+                mount: None,
+            })
             .unwrap_or_default()
     }
 }

@@ -2,7 +2,7 @@
 
 use sbx_core::SyscallSet;
 
-use super::{OnViolation, Policy, PolicyError};
+use super::{Disposal, Namespace, OnViolation, Policy, PolicyError};
 
 fn lower<T: Ord>(own: Option<T>, parent: Option<T>) -> Option<T> {
     own.into_iter().chain(parent).min()
@@ -28,6 +28,7 @@ impl Policy {
         self.max_open_files = lower(self.max_open_files, parent.max_open_files);
         self.max_file_size = lower(self.max_file_size, parent.max_file_size);
         self.max_output = lower(self.max_output, parent.max_output);
+        self.max_disk = lower(self.max_disk, parent.max_disk);
         self.base &= parent.base;
         self.close_fds |= parent.close_fds;
         self.clean_env |= parent.clean_env;
@@ -50,10 +51,26 @@ impl Policy {
 
     /// Refuses a grant that `parent` does not have. Paths are checked when they are opened.
     pub(crate) fn check_within(&self, parent: &Self) -> Result<(), PolicyError> {
-        // The child's grants would be opened outside the parent's mount, and lead to the real folder.
-        if self.is_copy_on_write() || parent.is_copy_on_write() {
-            let problem = "sandboxes cannot nest where either has a copy-on-write folder";
-            return Err(PolicyError::new(Some("workdir"), problem));
+        if self.branch.is_some() {
+            return Err(PolicyError::new(
+                Some("branch"),
+                "a stored branch is not the parent sandbox's to give",
+            ));
+        }
+        if parent.is_copy_on_write() {
+            // Without a mount of its own, the child's grants would lead to the real folder.
+            if !self.is_copy_on_write() {
+                return Err(PolicyError::new(
+                    Some("workdir"),
+                    "it must be a branch of the parent sandbox's",
+                ));
+            }
+            if [self.on_exit, self.on_error].contains(&Some(Disposal::Keep)) {
+                return Err(PolicyError::new(
+                    None,
+                    "a branch of the parent sandbox's cannot be kept",
+                ));
+            }
         }
         // Their paths would mean different files.
         if self.chroot.is_some() || parent.chroot.is_some() {
@@ -86,6 +103,13 @@ impl Policy {
                 !reaches,
             ),
             ("net_allow_private", self.net_allow_private && !parent.net_allow_private),
+            // These two bring a view of /proc, and System V IPC.
+            (
+                "unshare",
+                [Namespace::Pid, Namespace::Ipc]
+                    .into_iter()
+                    .any(|kind| self.unshares(kind) && !parent.unshares(kind)),
+            ),
             ("port_remap", remaps(self) && !remaps(parent)),
             ("net_bind", !(self.net_bind.iter().cloned().flatten().all(binds) || remaps(self))),
             ("keep_fds", !self.keep_fds.iter().all(|fd| parent.keep_fds.contains(fd))),

@@ -63,7 +63,7 @@ impl Policy {
         }
     }
 
-    pub(super) fn is_copy_on_write(&self) -> bool {
+    pub(crate) fn is_copy_on_write(&self) -> bool {
         self.branch.is_some() || self.workdir.is_some() && self.fs_isolation != FsIsolation::None
     }
 

@@ -15,7 +15,7 @@ use super::wiring::{self, Inputs, Parts};
 use super::workdir::Workdir;
 use super::{Sandbox, base, files, kernel, shipped};
 use crate::builtin::{HostSockets, Idle, Siblings};
-use crate::live::Live;
+use crate::live::{Lent, Live};
 use crate::observe::{self, Observer, Purpose};
 use crate::remote::Endpoint;
 use crate::{Error, Namespace, Policy, Report};
@@ -54,7 +54,7 @@ pub(super) fn assemble(
     let endpoint = sandbox.name.as_deref().map(Endpoint::claim).transpose()?;
     let is_adjustable = sandbox.is_adjustable || endpoint.is_some() || sandbox.idle_time.is_some();
     let mut handlers = shipped::configured(policy, registry, sandbox.handlers)?;
-    let mut workdir = Workdir::open(&mut sandbox.policy, sandbox.on_progress)?;
+    let mut workdir = Workdir::open(&mut sandbox.policy, parent, sandbox.on_progress)?;
     let (policy, view) = (&sandbox.policy, workdir.as_ref().map(Workdir::view).unwrap_or_default());
 
     let mut access = kernel::access(policy, is_adjustable);
@@ -107,11 +107,16 @@ pub(super) fn assemble(
         kernel::syscalls(policy, has("connect")).report_violations(sandbox.purpose.is_some());
 
     // A nested sandbox answers to its parent's own handlers, and shares its parent's budgets.
-    let (inherited, budgets) = parent.map(|parent| parent.lend()).unwrap_or_default();
+    let Lent { handlers: inherited, budgets, .. } =
+        parent.map(|parent| parent.lend()).unwrap_or_default();
     handlers.splice(0..0, inherited);
     let own_budgets =
         own.iter().filter(|handler| ["clone", "memory"].contains(&handler.name())).cloned();
-    let to_lend = (handlers.clone(), own_budgets.chain(budgets.iter().cloned()).collect());
+    let to_lend = Lent {
+        handlers: handlers.clone(),
+        budgets: own_budgets.chain(budgets.iter().cloned()).collect(),
+        mount: workdir.as_ref().map(Workdir::lend).transpose()?,
+    };
 
     let mut finishers: Vec<Finisher> = Vec::new();
     if let Some(purpose) = sandbox.purpose {

@@ -25,6 +25,8 @@ use sbx_core::{AnyHandler, Gap, Handler, Host, Registry};
 pub(crate) use scratch::Scratch;
 pub use stdio::Stdio;
 
+pub(crate) use workdir::Mounted;
+
 use crate::observe::{self, Purpose};
 use crate::{Error, Handle, Policy, Report};
 

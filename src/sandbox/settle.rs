@@ -14,7 +14,8 @@ impl Workdir {
     }
 
     fn settle(self, policy: &Policy, report: &mut Report) {
-        let Self { mut branch, parent, store, isolation, on_progress, holder, .. } = self;
+        let Self { mut branch, parent, store, is_nested, isolation, on_progress, holder, .. } =
+            self;
         let wanted = policy.disposal(report.success());
         let mut settlement = Settlement {
             isolation,
@@ -35,8 +36,11 @@ impl Workdir {
             Ok(notices) => settlement.notices.extend(notices),
             Err(error) => {
                 settlement.error = Some(error.to_string());
-                settlement.disposal =
-                    if wanted == Disposal::Abort { wanted } else { Disposal::Keep };
+                settlement.disposal = if wanted == Disposal::Abort || is_nested {
+                    Disposal::Abort
+                } else {
+                    Disposal::Keep
+                };
             }
         }
         settlement.branch = (settlement.disposal == Disposal::Keep).then_some(keeper);

@@ -4,6 +4,7 @@ use std::fs::File;
 use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use sbx_core::text::show;
 use sbx_core::{Access, Grant};
@@ -14,7 +15,7 @@ use super::files::Grants;
 use super::scratch::Scratch;
 use super::settle::OnProgress;
 use super::view::{self, View};
-use crate::{Disposal, Error, FsIsolation, Policy};
+use crate::{Disposal, Error, FsIsolation, Handle, Policy};
 
 /// What denials must know about a working folder.
 #[cfg_attr(not(feature = "open-path"), allow(dead_code))]
@@ -26,12 +27,20 @@ pub(super) struct Mirror {
     pub(super) hidden: Vec<PathBuf>,
 }
 
+/// A sandbox's working folder, as one nested in it needs it.
+pub(crate) struct Mounted {
+    pub(crate) base: PathBuf,
+    root: File,
+}
+
 /// A mounted branch. Dropping it discards the changes, unless they go straight into a stored branch.
 pub(super) struct Workdir {
     pub(super) branch: Branch,
     /// The stored branch, if the run has a child of it so that its changes can be discarded.
     pub(super) parent: Option<Branch>,
     pub(super) store: Store,
+    /// Whether it lies over the mount of a parent sandbox, and so cannot outlast the run.
+    pub(super) is_nested: bool,
     pub(super) isolation: FsIsolation,
     pub(super) notices: Vec<String>,
     pub(super) on_progress: Option<OnProgress>,
@@ -48,6 +57,7 @@ impl Workdir {
     /// Mounts what the policy asks for, and makes `cwd` the guest's path for where it starts.
     pub(super) fn open(
         policy: &mut Policy,
+        outer: Option<&Handle>,
         on_progress: Option<OnProgress>,
     ) -> Result<Option<Self>, Error> {
         if policy.workdir.is_none() && policy.branch.is_none() {
@@ -61,7 +71,10 @@ impl Workdir {
         let store = Store::open(Store::default_path()?)?;
         // Declared first, so that it outlives the mounts in it.
         let mut holder = None;
-        let (mut branch, parent) = hold(&store, policy)?;
+        let (mut branch, parent) = match outer {
+            Some(outer) => (hold_within(&store, policy, outer)?, None),
+            None => hold(&store, policy)?,
+        };
         let has_quota = policy.max_disk.or(branch.info().max_disk).is_some();
         let base = branch.base().to_owned();
         let mut notices = store.notices().to_vec();
@@ -72,7 +85,7 @@ impl Workdir {
                 (View(Some(namespaces.into())), root, base.clone(), isolation)
             }
             Err(branch::Error::Unavailable(first))
-                if policy.fs_isolation != FsIsolation::Overlayfs =>
+                if policy.fs_isolation != FsIsolation::Overlayfs && outer.is_none() =>
             {
                 let path = mount_point(
                     &mut holder,
@@ -106,6 +119,7 @@ impl Workdir {
             branch,
             parent,
             store,
+            is_nested: outer.is_some_and(|outer| outer.mount().is_some()),
             isolation,
             notices,
             on_progress,
@@ -115,6 +129,11 @@ impl Workdir {
             has_quota,
             holder,
         }))
+    }
+
+    pub(super) fn lend(&self) -> Result<Arc<Mounted>, Error> {
+        let root = self.root.try_clone().map_err(Error::system("duplicate a descriptor"))?;
+        Ok(Arc::new(Mounted { base: self.base().into(), root }))
     }
 
     pub(super) fn view(&self) -> View {
@@ -172,9 +191,41 @@ impl Workdir {
     }
 }
 
+fn run_name() -> String {
+    format!("run-{:012x}", RandomState::new().hash_one(()) >> 16)
+}
+
+/// The branch for a sandbox that is nested in `outer`.
+fn hold_within(store: &Store, policy: &Policy, outer: &Handle) -> Result<Branch, Error> {
+    let wanted = policy.workdir.clone().unwrap_or_default();
+    let refuse =
+        |problem: &str| Err(Error::path("make a branch of", &wanted)(io::Error::other(problem)));
+    if outer.policy().is_copy_on_write() {
+        let is_wanted =
+            |mount: &Arc<Mounted>| wanted.canonicalize().is_ok_and(|real| real == mount.base);
+        let Some(mount) = outer.mount().filter(is_wanted) else {
+            return refuse("it is not the working folder of the parent sandbox");
+        };
+        let root = mount.root.try_clone().map_err(Error::system("duplicate a descriptor"))?;
+        return Ok(store.create_over(
+            &run_name(),
+            &mount.base,
+            root,
+            Options::new().max_disk(policy.max_disk),
+        )?);
+    }
+    let (branch, _) = hold(store, policy)?;
+    let may_write = |path: &Path| outer.grants().writable.iter().any(|root| path.starts_with(root));
+    match (may_write(branch.base()), may_write(store.path())) {
+        (false, _) => refuse("the parent sandbox may not write there"),
+        (_, true) => refuse("the parent sandbox could tamper with the branch store"),
+        _ => Ok(branch),
+    }
+}
+
 /// The branch to run in, and the stored one behind it if that is another.
 fn hold(store: &Store, policy: &Policy) -> Result<(Branch, Option<Branch>), branch::Error> {
-    let name = format!("run-{:012x}", RandomState::new().hash_one(()) >> 16);
+    let name = run_name();
     let options = Options::new().disposable(true);
     let Some(stored) = &policy.branch else {
         let base = policy.workdir.clone().unwrap_or_default();

@@ -68,7 +68,54 @@ fn a_nested_sandbox_cannot_commit_past_its_parent() {
     let parent = Sandbox::new(Policy::new()).spawn(["sleep", "60"]).unwrap();
     let error =
         parent.handle().sandbox(Policy::new().workdir(folder.path())).shell("").unwrap_err();
-    assert!(error.to_string().contains("copy-on-write"), "{error}");
+    assert!(error.to_string().contains("may not write there"), "{error}");
+}
+
+#[test]
+fn a_nested_sandbox_works_in_a_branch_of_its_parents() {
+    for isolation in [sbx::FsIsolation::Overlayfs, sbx::FsIsolation::Branchfs] {
+        let folder = tempfile::tempdir().unwrap();
+        std::fs::create_dir(folder.path().join("old")).unwrap();
+        std::fs::write(folder.path().join("old/file"), "old\n").unwrap();
+        let policy = Policy::new().workdir(folder.path()).fs_isolation(isolation).dry_run(true);
+        let parent = Sandbox::new(policy).adjustable().stdin(Stdio::piped()).spawn(["cat"]);
+        let Some(mut parent) = parent
+            .ok()
+            .filter(|parent| parent.handle().policy().cwd.as_deref() == Some(folder.path()))
+        else {
+            std::io::Write::write_all(
+                &mut std::io::stderr(),
+                b"not tested: no private mounts here\n",
+            )
+            .unwrap();
+            continue;
+        };
+        let in_parent =
+            |script| parent.handle().exec(["sh", "-c", script]).output().unwrap().stdout;
+        in_parent("echo parent > a");
+        assert_eq!(says(parent.sandbox(Policy::new()), "cat a; echo lost > a; exit 1"), "parent");
+        let writer = parent.sandbox(Policy::new().fs_writable(folder.path()));
+        let output = writer.shell("cat a old/file > b; rm old/file").unwrap();
+        assert!(output.success(), "{output:?}");
+        assert_eq!(in_parent("cat b; ls old"), b"parent\nold\n", "{output:?}");
+        // overlayfs cannot move a folder of the base, which a commit does to remove it.
+        let removed = parent
+            .sandbox(Policy::new())
+            .shell("rmdir old")
+            .unwrap()
+            .workdir
+            .unwrap()
+            .error
+            .is_none();
+        assert_eq!(
+            (removed, in_parent("ls -A") == b"a\nb\n"),
+            (isolation == sbx::FsIsolation::Branchfs, removed)
+        );
+        let elsewhere = parent.sandbox(Policy::new().workdir(folder.path().join("old")));
+        assert!(elsewhere.shell("").unwrap_err().to_string().contains("not the working folder"));
+        parent.wait();
+        assert!(folder.path().join("old/file").exists() && !folder.path().join("b").exists());
+    }
 }
 
 #[test]

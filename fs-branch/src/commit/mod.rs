@@ -145,6 +145,12 @@ pub(crate) fn run(branch: &mut Branch, mut how: Commit<'_>) -> Result<Vec<String
 /// Finishes or undoes the commit in the journal of `branch`, and says which.
 pub(crate) fn recover(mut branch: Branch, _turn: &Lock) -> Result<String, Error> {
     let (name, base) = (branch.name.clone(), show(branch.base()));
+    // Its commit was to a mount that has gone, and must not be finished in the real folder.
+    if disk::exists(branch.folder(), crate::store::DISPOSABLE).map_err(branch.failure("read"))? {
+        return branch
+            .remove()
+            .map(|()| format!("the commit of a nested sandbox in {base} was cut short"));
+    }
     let Some(mut journal) = Journal::read(branch.folder()).map_err(branch.failure("read"))? else {
         return Ok(format!(
             "the commit of branch `{name}` to {base} was cut short, and has been undone"

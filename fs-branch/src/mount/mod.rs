@@ -179,9 +179,12 @@ impl Branch {
     pub fn mount_overlay(&mut self, namespaces: &Namespaces) -> Result<File, Error> {
         self.require_unmounted()?;
         self.tidy()?;
-        if self.record.head.is_some() || self.record.max_disk.is_some() {
+        if self.record.head.is_some()
+            || self.record.max_disk.is_some()
+            || self.record.stand_in.is_some()
+        {
             let problem = format!(
-                "overlayfs cannot show branch `{}`, which has changes or a quota",
+                "overlayfs cannot show branch `{}`, which has changes or a quota, or lies over another mount",
                 self.name
             );
             return Err(Error::Unavailable(problem));
