@@ -31,6 +31,7 @@ pub(super) struct Mirror {
 pub(crate) struct Mounted {
     pub(crate) base: PathBuf,
     root: File,
+    isolation: FsIsolation,
 }
 
 /// A mounted branch. Dropping it discards the changes, unless they go straight into a stored branch.
@@ -133,7 +134,7 @@ impl Workdir {
 
     pub(super) fn lend(&self) -> Result<Arc<Mounted>, Error> {
         let root = self.root.try_clone().map_err(Error::system("duplicate a descriptor"))?;
-        Ok(Arc::new(Mounted { base: self.base().into(), root }))
+        Ok(Arc::new(Mounted { base: self.base().into(), root, isolation: self.isolation }))
     }
 
     pub(super) fn view(&self) -> View {
@@ -206,6 +207,14 @@ fn hold_within(store: &Store, policy: &Policy, outer: &Handle) -> Result<Branch,
         let Some(mount) = outer.mount().filter(is_wanted) else {
             return refuse("it is not the working folder of the parent sandbox");
         };
+        // A commit moves files aside, and overlayfs then copies them or refuses.
+        if mount.isolation == FsIsolation::Overlayfs
+            && [true, false].map(|succeeded| policy.disposal(succeeded)).contains(&Disposal::Commit)
+        {
+            return refuse(
+                "overlayfs takes no commit; give the parent sandbox fs_isolation = \"branchfs\", or set dry_run",
+            );
+        }
         let root = mount.root.try_clone().map_err(Error::system("duplicate a descriptor"))?;
         return Ok(store.create_over(
             &run_name(),

@@ -93,24 +93,17 @@ fn a_nested_sandbox_works_in_a_branch_of_its_parents() {
         let in_parent =
             |script| parent.handle().exec(["sh", "-c", script]).output().unwrap().stdout;
         in_parent("echo parent > a");
-        assert_eq!(says(parent.sandbox(Policy::new()), "cat a; echo lost > a; exit 1"), "parent");
-        let writer = parent.sandbox(Policy::new().fs_writable(folder.path()));
-        let output = writer.shell("cat a old/file > b; rm old/file").unwrap();
-        assert!(output.success(), "{output:?}");
-        assert_eq!(in_parent("cat b; ls old"), b"parent\nold\n", "{output:?}");
-        // overlayfs cannot move a folder of the base, which a commit does to remove it.
-        let removed = parent
-            .sandbox(Policy::new())
-            .shell("rmdir old")
-            .unwrap()
-            .workdir
-            .unwrap()
-            .error
-            .is_none();
         assert_eq!(
-            (removed, in_parent("ls -A") == b"a\nb\n"),
-            (isolation == sbx::FsIsolation::Branchfs, removed)
+            says(parent.sandbox(Policy::new().dry_run(true)), "cat a; echo lost > a"),
+            "parent"
         );
+        let writer = parent.sandbox(Policy::new().fs_writable(folder.path()));
+        match writer.shell("cat a old/file > b; rm -r old") {
+            Ok(_) => assert_eq!(in_parent("cat b; ls -A"), b"parent\nold\na\nb\n"),
+            Err(error) => assert!(
+                isolation == sbx::FsIsolation::Overlayfs && error.to_string().contains("branchfs")
+            ),
+        }
         let elsewhere = parent.sandbox(Policy::new().workdir(folder.path().join("old")));
         assert!(elsewhere.shell("").unwrap_err().to_string().contains("not the working folder"));
         parent.wait();
