@@ -90,7 +90,7 @@ pub(crate) fn unpack(rig: &Rig) {
     output(Command::new("tar").arg("-cf").arg(&archive).arg("-C").arg(&source).arg("."));
     let script =
         format!("s=$(date +%s%N); tar -xf '{}'; echo $(($(date +%s%N) - s))", archive.display());
-    let wholes = [(); 3].map(|()| std::cell::RefCell::new(Vec::new()));
+    let wholes = [(); 4].map(|()| std::cell::RefCell::new(Vec::new()));
     let run = |contender: usize, isolation: &str| {
         let work = tempfile::tempdir_in(rig.folder()).unwrap().keep();
         let mut command = rig.supervise();
@@ -105,14 +105,26 @@ pub(crate) fn unpack(rig: &Rig) {
             command = Command::new("sh");
             command.args(["-c", &script]).current_dir(&work);
         }
+        if contender == 3 {
+            let mount = "mkdir l u w m && fuse-overlayfs -o lowerdir=l,upperdir=u,workdir=w m";
+            command = Command::new("unshare");
+            command
+                .args(["-Urm", "sh", "-c", &format!("{mount} && (cd m; {script}) && umount m")])
+                .current_dir(&work);
+        }
         output(Command::new("sync").arg("-f").arg(&work));
         let mut nanos = String::new();
         wholes[contender].borrow_mut().push(milliseconds(|| nanos = output(&mut command)));
         nanos.trim().parse::<f64>().unwrap() / 1e6
     };
-    let times = medians(3, [&|| run(0, "none"), &|| run(1, "overlayfs"), &|| run(2, "branchfs")]);
+    let has_peer = Command::new("fuse-overlayfs").arg("--version").output().is_ok();
+    let peer = || if has_peer { run(3, "none") } else { 0.0 };
+    let times =
+        medians(3, [&|| run(0, "none"), &|| run(1, "overlayfs"), &|| run(2, "branchfs"), &peer]);
+    let labels = ["unconfined", "sbx, overlayfs", "sbx, BranchFS", "fuse-overlayfs"];
+    rig.plot("Unpacking 8,000 files, copy-on-write", Vec::from_iter(labels.into_iter().zip(times)));
     for ((what, time), whole) in
-        ["unconfined", "overlayfs (target 1.2x)", "branchfs"].into_iter().zip(times).zip(wholes)
+        labels.into_iter().zip(times).zip(wholes).filter(|((_, time), _)| *time > 0.0)
     {
         show(
             what,

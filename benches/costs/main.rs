@@ -4,12 +4,14 @@
 mod allocations;
 mod branch;
 mod call;
+mod chart;
 mod clones;
 mod idle;
 mod many;
 mod network;
 mod opens;
 mod overshoot;
+mod programs;
 mod rig;
 mod startup;
 
@@ -31,6 +33,7 @@ const TOPICS: &[Topic] = &[
     ("leaks", many::leaks),
     ("opens", opens::measure),
     ("overshoot", overshoot::measure),
+    ("programs", programs::measure),
     ("publish", network::publish),
     ("redis", network::redis),
     ("startup", startup::measure),
@@ -50,5 +53,6 @@ fn main() -> ExitCode {
             measure(&rig);
         }
     }
+    chart::draw(&rig.1.borrow());
     ExitCode::SUCCESS
 }

@@ -1,15 +1,22 @@
 //! What the topics share.
 
+use std::cell::RefCell;
 use std::fmt::Display;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
-/// A folder for guests and their files.
-pub(crate) struct Rig(tempfile::TempDir);
+use crate::chart::Panel;
+
+/// A folder for guests and their files, and what is to be charted.
+pub(crate) struct Rig(tempfile::TempDir, pub(crate) RefCell<Vec<Panel>>);
 
 impl Rig {
     pub(crate) fn new() -> Self {
-        Self(tempfile::tempdir().unwrap())
+        Self(tempfile::tempdir().unwrap(), RefCell::default())
+    }
+
+    pub(crate) fn plot(&self, title: &'static str, bars: impl Into<Vec<(&'static str, f64)>>) {
+        self.1.borrow_mut().push(Panel { title, bars: bars.into() });
     }
 
     pub(crate) fn folder(&self) -> &Path {
@@ -34,6 +41,18 @@ impl Rig {
         command.arg("run").env_remove("LD_LIBRARY_PATH");
         command
     }
+}
+
+/// bubblewrap with a read-only root and all its namespaces, if that runs here.
+pub(crate) fn bubblewrap() -> Option<Command> {
+    static RUNS: std::sync::OnceLock<bool> = std::sync::OnceLock::new();
+    let command = || {
+        let mut command = Command::new("bwrap");
+        command.args(["--ro-bind", "/", "/", "--unshare-all", "--die-with-parent"]);
+        command
+    };
+    RUNS.get_or_init(|| command().arg("/bin/true").status().is_ok_and(|status| status.success()))
+        .then(command)
 }
 
 /// What a command prints. It must succeed.
