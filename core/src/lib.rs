@@ -39,7 +39,7 @@ pub use supervisor::serve;
 pub use sys::listener::receive_descriptors;
 pub use sys::process::fork_alone;
 pub use syscall::{Family, Syscall, UnknownSyscall};
-pub use tracker::{Entry, Stopped};
+pub use tracker::{Entry, Frozen, Registered, Stopped};
 
 /// Locks `mutex` even if a holder panicked: a handler's panic must cost one call, not the sandbox.
 pub fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {

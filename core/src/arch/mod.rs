@@ -22,6 +22,9 @@ pub(crate) struct RawCall {
     pub(crate) instruction: u64,
 }
 
+/// The instruction that makes a system call.
+pub(crate) const CALL_INSTRUCTION: [u8; 2] = [0x0f, 0x05];
+
 /// The registers of a stopped thread.
 pub(crate) struct Registers(pub(crate) libc::user_regs_struct);
 
@@ -51,6 +54,17 @@ impl Registers {
         let r = &self.0;
         let number = u32::try_from(r.orig_rax as i32).ok()?;
         Some(RawCall { number, args: [r.rdi, r.rsi, r.rdx, r.r10, r.r8, r.r9], instruction: r.rip })
+    }
+
+    /// These registers, about to make `call` by the instruction that it names.
+    pub(crate) fn calling(&self, call: &RawCall) -> Self {
+        const LONG_MODE: u64 = 0x33;
+        let [rdi, rsi, rdx, r10, r8, r9] = call.args;
+        let (rax, rip) = (call.number.into(), call.instruction);
+        // With no call under way the kernel restarts none, and with no flags there is no single step.
+        let idle =
+            libc::user_regs_struct { orig_rax: u64::MAX, eflags: 0, cs: LONG_MODE, ..self.0 };
+        Self(libc::user_regs_struct { rax, rip, rdi, rsi, rdx, r10, r8, r9, ..idle })
     }
 
     pub(crate) fn result(&self) -> i64 {

@@ -22,6 +22,7 @@ use crate::launch::{Mould, Order};
 use crate::supervisor::Monitor;
 use crate::sys::interrupt::{self, Sleeper};
 use crate::sys::process::{self, Resource};
+use crate::tracker::Session;
 use crate::{Errno, Error, Result, Syscall, lock, procfs};
 
 /// Why a sandbox was ended before its first process.
@@ -97,6 +98,10 @@ pub(crate) struct Shared {
     pub(crate) orders: Mutex<Option<Vec<Order>>>,
     pub(crate) mould: Mutex<Option<Mould>>,
     pid_namespace: OnceLock<OwnedFd>,
+    /// For each caller of [`Control::freeze`], its work. `None` while the tracker takes none.
+    pub(crate) sessions: Mutex<Option<Vec<Session>>>,
+    /// Whether the first process is still kept from running, by [`Launch::withheld`](crate::Launch::withheld).
+    pub(crate) is_withheld: AtomicBool,
     pub(crate) stays_open: AtomicBool,
     pub(crate) commands: AtomicUsize,
     /// The sandboxes within this one.
@@ -128,6 +133,8 @@ impl Control {
             tracker: Sleeper::default(),
             orders: Mutex::default(),
             mould: Mutex::default(),
+            sessions: Mutex::default(),
+            is_withheld: false.into(),
             stays_open: false.into(),
             commands: 0.into(),
             nested: Mutex::default(),

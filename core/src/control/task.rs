@@ -119,6 +119,8 @@ struct ThreadData {
     started: Mutex<Option<RawCall>>,
     /// Whether a handler has ended its latest call for a signal, and the tracker has yet to see that.
     interrupted: AtomicBool,
+    /// Whether the call that it makes is the supervisor's, which no handler judges.
+    is_lent: AtomicBool,
 }
 
 impl Thread {
@@ -129,6 +131,7 @@ impl Thread {
             serial: 0.into(),
             started: Mutex::default(),
             interrupted: false.into(),
+            is_lent: false.into(),
         }))
     }
 
@@ -172,6 +175,14 @@ impl Thread {
 
     pub(crate) fn swap_interrupted(&self, interrupted: bool) -> bool {
         self.0.interrupted.swap(interrupted, SeqCst)
+    }
+
+    pub(crate) fn set_lent(&self, is_lent: bool) {
+        self.0.is_lent.store(is_lent, SeqCst);
+    }
+
+    pub(crate) fn is_lent(&self) -> bool {
+        self.0.is_lent.load(SeqCst)
     }
 
     pub(crate) fn started(&self) -> Option<RawCall> {

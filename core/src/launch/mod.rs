@@ -108,6 +108,7 @@ pub struct Launch {
     is_refused: Refusal,
     is_joinable: bool,
     stays_open: bool,
+    is_withheld: bool,
     parent: Option<Control>,
 }
 
@@ -136,6 +137,7 @@ impl Launch {
             is_refused: Box::new(|_| false),
             is_joinable: false,
             stays_open: false,
+            is_withheld: false,
             parent: None,
         }
     }
@@ -149,6 +151,12 @@ impl Launch {
     /// process, but only when it is [told to](Control::end).
     pub fn joinable(self, stays_open: bool) -> Self {
         Self { is_joinable: true, stays_open, ..self }
+    }
+
+    /// Loads the program, but runs none of it until [`Frozen::start`](crate::Frozen::start). Handlers learn
+    /// of it from [`Frozen::announce_program`](crate::Frozen::announce_program).
+    pub fn withheld(self) -> Self {
+        Self { is_withheld: true, ..self }
     }
 
     /// Makes the sandbox part of `parent`: it is counted with it, paused with it and killed with it.
@@ -369,6 +377,14 @@ impl Launch {
         let control =
             Control::new(if means.tracker { Mode::Traced } else { Mode::Untraced }, names);
         let _ = control.0.command.set(self.command);
+        if self.is_withheld {
+            if !means.tracker {
+                let gap = Gap::new("holding a program back", Feature::Ptrace.advice());
+                return Err(LaunchError::Unsupported(vec![gap]));
+            }
+            control.0.is_withheld.store(true, SeqCst);
+            control.0.pauses.fetch_add(1, SeqCst);
+        }
         if let Some(plan) = copy.filter(|_| means.tracker) {
             *lock(&control.0.mould) = Some(Mould {
                 plan: Plan { close_others: true, ..plan },

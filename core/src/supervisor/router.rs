@@ -98,6 +98,11 @@ impl Router {
         slots: &mut Slots,
         mut from: usize,
     ) -> Result<Verdict, Waiting> {
+        if call.thread().is_lent() {
+            let verdict = reply(call, Verdict::Continued);
+            call.release();
+            return Ok(verdict);
+        }
         slots.0.resize_with(self.handlers.len(), || None);
         while let Some(handler) = self.next_handler(call.raw(), from) {
             let mut slot = slots.0[handler].take().unwrap_or_else(|| self.handlers[handler].slot());

@@ -117,6 +117,8 @@ pub(crate) fn is_open(fd: RawFd) -> bool {
 pub(crate) enum Resource {
     Memory = 1,
     Descriptors = 2,
+    /// The current folder and the umask.
+    Folders = 3,
 }
 
 /// Whether two tasks share `resource`, as kcmp(2) sees it.
@@ -146,4 +148,22 @@ pub(crate) fn is_pid_namespace(namespace: BorrowedFd<'_>) -> bool {
     const NS_GET_NSTYPE: libc::c_ulong = 0xb703;
     // SAFETY: the request takes no argument.
     unsafe { libc::ioctl(namespace.as_raw_fd(), NS_GET_NSTYPE) == libc::CLONE_NEWPID }
+}
+
+/// Whether two descriptors of a process share an offset, as after `dup`.
+pub(crate) fn is_same_file(pid: u32, a: RawFd, b: RawFd) -> io::Result<bool> {
+    const KCMP_FILE: i32 = 0;
+    // SAFETY: this comparison takes integers only.
+    check(unsafe { libc::syscall(libc::SYS_kcmp, pid, pid, KCMP_FILE, a as usize, b as usize) })
+        .map(|order| order == 0)
+}
+
+/// The address and length that a thread gave to set_robust_list(2).
+pub(crate) fn robust_list(tid: u32) -> io::Result<[u64; 2]> {
+    let (mut head, mut length) = (0u64, 0u64);
+    // SAFETY: the call stores one word through each pointer, and both outlive it.
+    check(unsafe {
+        libc::syscall(libc::SYS_get_robust_list, tid, &raw mut head, &raw mut length)
+    })?;
+    Ok([head, length])
 }

@@ -82,6 +82,54 @@ pub(crate) fn registers(tid: u32) -> Option<Registers> {
     Some(Registers(registers))
 }
 
+pub(crate) fn set_registers(tid: u32, registers: &Registers) -> io::Result<()> {
+    request(libc::PTRACE_SETREGS, tid, 0, (&raw const registers.0).expose_provenance())
+}
+
+/// Moves the register set `kind` to or from `bytes`, and returns its length.
+fn transfer(how: libc::c_uint, tid: u32, kind: u32, bytes: &mut [u8]) -> io::Result<usize> {
+    let mut vector = libc::iovec { iov_base: bytes.as_mut_ptr().cast(), iov_len: bytes.len() };
+    request(how, tid, kind as usize, (&raw mut vector).expose_provenance())?;
+    Ok(vector.iov_len)
+}
+
+pub(crate) fn register_set(tid: u32, kind: u32) -> io::Result<Vec<u8>> {
+    let mut bytes = vec![0; 1 << 16];
+    let length = transfer(libc::PTRACE_GETREGSET, tid, kind, &mut bytes)?;
+    bytes.truncate(length);
+    Ok(bytes)
+}
+
+pub(crate) fn load_register_set(tid: u32, kind: u32, mut bytes: Vec<u8>) -> io::Result<()> {
+    transfer(libc::PTRACE_SETREGSET, tid, kind, &mut bytes).map(drop)
+}
+
+/// In a call such as `ppoll`, this is the mask that the thread goes back to.
+pub(crate) fn signal_mask(tid: u32) -> io::Result<u64> {
+    let mut mask = 0u64;
+    request(libc::PTRACE_GETSIGMASK, tid, 8, (&raw mut mask).expose_provenance()).map(|()| mask)
+}
+
+pub(crate) fn set_signal_mask(tid: u32, mask: u64) -> io::Result<()> {
+    request(libc::PTRACE_SETSIGMASK, tid, 8, (&raw const mask).expose_provenance())
+}
+
+/// The address, length and signature that the thread gave to rseq(2), or zeroes.
+pub(crate) fn rseq(tid: u32) -> io::Result<[u64; 3]> {
+    let mut words = [0u64; 3];
+    let at = (&raw mut words).expose_provenance();
+    request(libc::PTRACE_GET_RSEQ_CONFIGURATION, tid, size_of_val(&words), at)?;
+    Ok([words[0], words[1] & 0xffff_ffff, words[1] >> 32])
+}
+
+/// Whether the task is in the stop that [`interrupt`] leads to, which lies outside any system call.
+pub(crate) fn is_parked(tid: u32) -> bool {
+    // A `siginfo_t`, whose third word is its code.
+    let mut info = [0i32; 32];
+    request(libc::PTRACE_GETSIGINFO, tid, 0, (&raw mut info).expose_provenance()).is_ok()
+        && info[2] >> 8 == libc::PTRACE_EVENT_STOP
+}
+
 /// One `waitid`. With a report comes the largest resident size that the task's process has had.
 fn wait(which: Option<u32>, flags: i32) -> io::Result<Option<(u32, Status, u64)>> {
     let (kind, id) = which.map_or((libc::P_ALL, 0), |tid| (libc::P_PID, tid));

@@ -4,6 +4,8 @@
 //! If it dies, `PTRACE_O_EXITKILL` takes every
 //! task with it.
 
+mod frozen;
+mod inject;
 mod repair;
 mod stopped;
 
@@ -16,6 +18,8 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::mpsc::Sender;
 use std::time::{Duration, Instant};
 
+pub use frozen::{Frozen, Registered};
+pub(crate) use inject::Session;
 use libc::{
     PTRACE_EVENT_CLONE, PTRACE_EVENT_EXEC, PTRACE_EVENT_EXIT, PTRACE_EVENT_FORK, PTRACE_EVENT_VFORK,
 };
@@ -78,6 +82,7 @@ pub(crate) struct Tracker {
 impl Tracker {
     pub(crate) fn new(control: Control, router: Arc<Router>, on_stop: Option<OnStop>) -> Self {
         control.0.tracker_tid.store(nix::unistd::gettid().as_raw() as u32, SeqCst);
+        *lock(&control.0.sessions) = (control.0.mode == Mode::Traced).then(Vec::new);
         Self {
             control,
             router,
@@ -147,6 +152,7 @@ impl Tracker {
         if self.control.0.killing.load(SeqCst) {
             self.control.kill_all();
         }
+        self.serve_sessions();
         if self.control.0.pauses.load(SeqCst) == 0 {
             self.held.drain().for_each(|(tid, how)| ptrace::resume(tid, how));
         }
@@ -349,6 +355,12 @@ impl Tracker {
         }
         self.has_executed = true;
         self.launching.take_if(|pid| *pid == thread.id());
+        if !self.control.0.is_withheld.load(SeqCst) {
+            self.announce_program(thread);
+        }
+    }
+
+    fn announce_program(&self, thread: &Thread) {
         self.control.announce(
             &self.router.handlers,
             &Event::Executed {
@@ -363,6 +375,7 @@ impl Tracker {
 impl Drop for Tracker {
     fn drop(&mut self) {
         self.control.0.tracker_tid.store(0, SeqCst);
+        *lock(&self.control.0.sessions) = None;
     }
 }
 

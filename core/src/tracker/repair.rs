@@ -24,10 +24,14 @@ pub(crate) const ERESTARTSYS: i64 = 512;
 const ERESTARTNOINTR: i64 = 513;
 /// Restart, unless a handler runs.
 const ERESTARTNOHAND: i64 = 514;
+/// Go on as `restart_syscall`, unless a handler runs.
+const ERESTART_RESTARTBLOCK: i64 = 516;
 
 #[derive(Default)]
 pub(super) struct Repairs {
     restarted: HashMap<u32, Restarted>,
+    /// For each thread, the latest call that went on as `restart_syscall`, which hides its number.
+    pub(super) continued: HashMap<u32, RawCall>,
 }
 
 /// A timed wait that was restarted, which begins its timeout anew.
@@ -41,6 +45,7 @@ struct Restarted {
 impl Repairs {
     pub(super) fn forget(&mut self, tid: u32) {
         self.restarted.remove(&tid);
+        self.continued.remove(&tid);
     }
 
     /// Corrects the result of the call that `thread` was stopped in, for `signal` or by a pause.
@@ -48,6 +53,9 @@ impl Repairs {
         let Some(registers) = ptrace::registers(thread.id()) else { return };
         let Some(call) = registers.call() else { return };
         let errno = registers.result().wrapping_neg();
+        if errno == ERESTART_RESTARTBLOCK && S(call.number) != S::restart_syscall {
+            self.continued.insert(thread.id(), call);
+        }
         let failed = errno == libc::EINTR.into();
         // A handler ends the wait, as it would unconfined, so the next wait is a new one.
         if (failed || errno == ERESTARTNOHAND && self.restarted.contains_key(&thread.id()))
