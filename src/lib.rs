@@ -16,6 +16,7 @@
 
 mod builtin;
 mod catalogue;
+mod checkpoint;
 pub mod clones;
 mod error;
 mod executor;
@@ -27,6 +28,7 @@ mod report;
 mod sandbox;
 
 pub use catalogue::{HandlerInfo, Service, handlers};
+pub use checkpoint::Checkpoint;
 pub use error::Error;
 pub use executor::{Event, Executor, Finished, Job, JobHandle};
 pub use live::{Exec, Handle, Running, Status};
@@ -58,4 +60,5 @@ pub mod handler {
 #[doc = include_str!("../docs/library.md")]
 #[doc = include_str!("../docs/live.md")]
 #[doc = include_str!("../docs/handlers.md")]
+#[doc = include_str!("../docs/checkpoints.md")]
 struct Manual;

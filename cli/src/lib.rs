@@ -4,6 +4,7 @@
 mod agent;
 mod branch;
 mod check;
+mod checkpoint;
 mod flags;
 mod foreground;
 mod handlers;
@@ -66,6 +67,7 @@ fn command() -> Command {
             agent::command(),
         ])
         .subcommands(named::commands())
+        .subcommands(checkpoint::commands())
 }
 
 /// Runs the command line of this process. Profiles can configure the handlers in `registry`.
@@ -88,6 +90,8 @@ pub fn main_with(registry: Registry) -> ExitCode {
             name @ ("ps" | "inspect" | "pause" | "resume" | "kill" | "update" | "exec"),
             matches,
         )) => named::main(name, matches),
+        Some(("checkpoint", matches)) => checkpoint::save(matches),
+        Some(("restore", matches)) => checkpoint::restore(matches, registry),
         Some(("check", matches)) => check::main(matches),
         Some(("branch", matches)) => branch::main(matches),
         Some(("profile", matches)) => profile::main(matches),

@@ -114,6 +114,14 @@ pub(crate) fn attend(
     sandbox: Sandbox,
     command: &[OsString],
 ) -> Result<(Report, Foreground), Failure> {
+    attend_to(sandbox, |sandbox| sandbox.spawn(command))
+}
+
+/// Like [`attend`], for whatever `start` starts.
+pub(crate) fn attend_to(
+    sandbox: Sandbox,
+    start: impl FnOnce(Sandbox) -> Result<sbx::Child, Error>,
+) -> Result<(Report, Foreground), Failure> {
     let (timeout, kept) = (sandbox.policy().timeout, sandbox.policy().keep_fds.clone());
     let mut foreground = Foreground::take_over(timeout)
         .map_err(|error| Failure::new(format!("cannot take over signals: {error}")))?;
@@ -122,7 +130,7 @@ pub(crate) fn attend(
         .on_stop(foreground.stop_listener())
         .on_progress(branch::progress())
         .on_gap(|gap| say(format_args!("sbx-supervise: not enforced: {gap}")));
-    let child = sandbox.spawn(command).map_err(explain)?;
+    let child = start(sandbox).map_err(explain)?;
     branch::tell(child.notices());
     let_go_of_streams(&kept);
     let report = foreground.attend(child);

@@ -3,13 +3,14 @@
 mod exec;
 
 use std::sync::{Arc, Mutex};
-use std::time::Instant;
+use std::time::{Duration, Instant, SystemTime};
 
 pub use exec::{Exec, Running};
 use sbx_core::{AnyHandler, Control, Ending, LaunchError, Pause, Reason, lock};
 use serde::{Deserialize, Serialize};
 
 use crate::sandbox::Mounted;
+use crate::checkpoint::Origin;
 use crate::sandbox::files::Grants;
 use crate::{Error, Policy, PolicyError, PortMapping, Sandbox};
 
@@ -29,6 +30,7 @@ type Lever<T> = Option<Box<T>>;
 type Update = dyn Fn(&Policy) + Send + Sync;
 type Measure = dyn Fn(&Control) -> u64 + Send + Sync;
 type ListPorts = dyn Fn() -> Vec<PortMapping> + Send + Sync;
+type ReadClock = dyn Fn() -> (SystemTime, Duration) + Send + Sync;
 
 /// The ways to reach the shipped handlers.
 #[derive(Default)]
@@ -36,6 +38,9 @@ pub(crate) struct Levers {
     updates: Vec<Box<Update>>,
     pub(crate) memory_in_use: Lever<Measure>,
     pub(crate) ports: Lever<ListPorts>,
+    /// The virtual time and uptime.
+    pub(crate) clock: Lever<ReadClock>,
+    pub(crate) origin: Option<Origin>,
 }
 
 impl Levers {
@@ -251,6 +256,12 @@ impl Handle {
         self.live.parent.as_ref().map_or(Ok(()), Self::require_room)
     }
 
+    /// Whether `count` more threads fit, here and above.
+    pub(crate) fn has_room_for_threads(&self, count: usize) -> bool {
+        self.control.thread_count() + count <= self.policy().max_threads
+            && self.live.parent.as_ref().is_none_or(|parent| parent.has_room_for_threads(count))
+    }
+
     /// Checks a sandbox that is about to start within this one.
     pub(crate) fn admit(&self, policy: &Policy) -> Result<(), Error> {
         if lock(&self.live.lent).is_none() {
@@ -263,6 +274,10 @@ impl Handle {
     /// Its copy-on-write folder, until it ends.
     pub(crate) fn mount(&self) -> Option<Arc<Mounted>> {
         lock(&self.live.lent).as_ref()?.mount.clone()
+    }
+
+    pub(crate) fn levers(&self) -> &Levers {
+        &self.live.levers
     }
 
     pub(crate) fn grants(&self) -> &Grants {

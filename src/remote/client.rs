@@ -102,6 +102,12 @@ impl Remote {
         self.ask(&Request::Update { resets_network, changes }, &[]).map(drop)
     }
 
+    /// Saves its program to `path`, with up to [`Checkpoint::MAX_DATA`](crate::Checkpoint::MAX_DATA) bytes of `data`.
+    pub fn checkpoint(&self, path: impl AsRef<std::path::Path>, data: &[u8]) -> Result<(), Error> {
+        let path = crate::checkpoint::check_request(path.as_ref(), data)?.into();
+        self.ask(&Request::Checkpoint { path, data: data.into() }, &[]).map(drop)
+    }
+
     /// Starts `command` in it, with these standard streams and with `env` added.
     pub fn exec(
         &self,

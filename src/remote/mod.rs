@@ -47,6 +47,10 @@ enum Request {
         resets_network: bool,
         changes: Vec<(String, OsString)>,
     },
+    Checkpoint {
+        path: OsString,
+        data: Vec<u8>,
+    },
     /// The three streams have come with the secret. Signal numbers follow, one on a line.
     Exec {
         command: Vec<OsString>,

@@ -236,6 +236,9 @@ impl Shared {
                 };
                 sandbox.update(change).map(|()| Reply::Done)
             }
+            Request::Checkpoint { path, data } => {
+                sandbox.checkpoint(path, &data).map(|()| Reply::Done)
+            }
             Request::Exec { command, env } => {
                 let [stdin, stdout, stderr] =
                     <[OwnedFd; 3]>::try_from(fds).map_err(|_| io::ErrorKind::InvalidData)?;

@@ -16,6 +16,7 @@ use super::workdir::Workdir;
 use super::{Sandbox, base, files, kernel, shipped};
 use crate::builtin::{HostSockets, Idle, Siblings};
 use crate::live::{Lent, Live};
+use crate::checkpoint::{self, Origin};
 use crate::observe::{self, Observer, Purpose};
 use crate::remote::Endpoint;
 use crate::{Error, Namespace, Policy, Report};
@@ -64,6 +65,7 @@ pub(super) fn assemble(
         parent.map(|parent| parent.grants()),
         workdir.as_mut(),
     )?;
+    sandbox.resumed.iter().for_each(|resumed| files.take_over(resumed));
     let layer = Layer::build(&mut sandbox.policy, view, &mut files, &mut access)?;
     let (policy, view) = (&sandbox.policy, layer.view.clone());
     // Joining a mount namespace moves a process to its root.
@@ -80,12 +82,13 @@ pub(super) fn assemble(
             policy.max_output.is_none(),
         )?;
     }
-    let Parts { handlers: mut own, levers, helpers, is_denied, name_of, .. } =
+    let Parts { handlers: mut own, mut levers, helpers, is_denied, name_of, .. } =
         wiring::wire(Inputs {
             policy,
             files: &files,
             access: &mut access,
             is_adjustable,
+            uptime: sandbox.resumed.as_ref().and_then(|resumed| resumed.uptime),
             is_learning: sandbox.purpose == Some(Purpose::Learn),
             #[cfg(feature = "open-path")]
             virtual_files: sandbox.virtual_files,
@@ -110,6 +113,9 @@ pub(super) fn assemble(
     let Lent { handlers: inherited, budgets, .. } =
         parent.map(|parent| parent.lend()).unwrap_or_default();
     handlers.splice(0..0, inherited);
+    let is_savable = is_adjustable || sandbox.resumed.is_some();
+    levers.origin =
+        is_savable.then(|| Origin::new(policy, &guest_stdio, &files.scratch, &handlers));
     let own_budgets =
         own.iter().filter(|handler| ["clone", "memory"].contains(&handler.name())).cloned();
     let to_lend = Lent {
@@ -141,6 +147,7 @@ pub(super) fn assemble(
         policy.borrows_sockets(is_adjustable).then(|| AnyHandler::new("unshare", HostSockets)),
     );
     handlers.extend(is_adjustable.then(|| AnyHandler::new("exec", Siblings::default())));
+    handlers.extend(is_savable.then(|| checkpoint::witness(policy)));
     handlers.extend(sandbox.idle_time.map(|time| AnyHandler::new("keep_open", Idle::new(time))));
 
     let mut launch = kernel::settings(policy, Launch::new(command), is_denied.is_some())

@@ -7,6 +7,7 @@ pub(crate) mod files;
 mod kernel;
 mod layer;
 mod relay;
+mod restore;
 mod root;
 mod scratch;
 mod settle;
@@ -53,6 +54,7 @@ pub struct Sandbox {
     on_gap: Option<Box<OnGap>>,
     on_progress: Option<settle::OnProgress>,
     purpose: Option<Purpose>,
+    resumed: Option<crate::checkpoint::Surroundings>,
 }
 
 impl Sandbox {
@@ -75,6 +77,7 @@ impl Sandbox {
             on_gap: None,
             on_progress: None,
             purpose: None,
+            resumed: None,
         }
     }
 

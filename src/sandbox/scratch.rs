@@ -66,6 +66,18 @@ impl Scratch {
         self.stand_in = Some((path, root));
     }
 
+    /// Moves it to `path`, if that is beside it and vacant. Returns whether it did.
+    pub(super) fn move_to(&mut self, path: &Path) -> bool {
+        use nix::fcntl::{AT_FDCWD, RenameFlags, renameat2};
+        let is_moved = path.parent() == self.path.parent()
+            && renameat2(AT_FDCWD, &self.path, AT_FDCWD, path, RenameFlags::RENAME_NOREPLACE)
+                .is_ok();
+        if is_moved {
+            self.path = path.into();
+        }
+        is_moved
+    }
+
     pub(crate) fn handle(&self) -> Result<File, Error> {
         self.stand_in
             .as_ref()

@@ -1,6 +1,7 @@
 //! The library, on the real kernel. Guests are `/bin/sh` and `python3`.
 
 mod allocations;
+mod checkpoint;
 mod clock;
 mod executor;
 mod fast_path;

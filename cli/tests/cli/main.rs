@@ -4,6 +4,7 @@ mod agent;
 mod branch;
 mod broker;
 mod built_in;
+mod checkpoint;
 mod clock;
 mod deny;
 mod dns;

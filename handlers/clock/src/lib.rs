@@ -43,6 +43,17 @@ impl Clock {
         Self { patches_vdso: false, ..self }
     }
 
+    /// Has the monotonic and boot clocks start from `uptime`, for a program that goes on from an earlier run.
+    pub fn up_for(mut self, uptime: Duration) -> Self {
+        self.offsets.advance_uptime((uptime.as_nanos() as i128 - NANOS).max(0));
+        self
+    }
+
+    /// The wall clock.
+    pub fn now(&self) -> SystemTime {
+        SystemTime::UNIX_EPOCH + Duration::from_nanos(self.wall() as u64)
+    }
+
     /// The boot clock.
     pub fn uptime(&self) -> Duration {
         Duration::from_nanos(self.offsets.now(libc::CLOCK_BOOTTIME).unwrap_or(0) as u64)

@@ -66,6 +66,13 @@ impl Offsets {
         }))
     }
 
+    pub(crate) fn advance_uptime(&mut self, nanos: i128) {
+        let monotonic = [CLOCK_MONOTONIC, CLOCK_MONOTONIC_COARSE, CLOCK_MONOTONIC_RAW];
+        for id in monotonic.into_iter().chain([CLOCK_BOOTTIME, CLOCK_BOOTTIME_ALARM]) {
+            self.0[id as usize].add += nanos;
+        }
+    }
+
     pub(crate) fn of(&self, id: i32) -> Offset {
         self.0.get(id as usize).copied().unwrap_or(Offset { ticks: true, add: 0 })
     }

@@ -40,6 +40,8 @@ pub(super) struct Inputs<'a> {
     pub(super) access: &'a mut Access,
     pub(super) is_adjustable: bool,
     pub(super) is_learning: bool,
+    /// What a virtual clock goes on from, after a checkpoint.
+    pub(super) uptime: Option<Duration>,
     #[cfg(feature = "open-path")]
     pub(super) virtual_files: Vec<(std::path::PathBuf, crate::VirtualFile)>,
     /// Whether the `[handlers.open-path]` table is meant for the shipped handler.
@@ -68,7 +70,7 @@ pub(super) fn wire(mut inputs: Inputs<'_>) -> Result<Parts, Error> {
     #[cfg(feature = "network")]
     network::wire(&mut inputs, &mut parts)?;
     #[cfg(any(feature = "clock", feature = "random"))]
-    repeatable::wire(policy, &mut parts);
+    repeatable::wire(policy, inputs.uptime, &mut parts);
     #[cfg(feature = "memory")]
     let memory = memory::wire(&inputs, &mut parts)?;
     #[cfg(feature = "open-path")]

@@ -1,18 +1,21 @@
 //! The clock and random handlers.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use sbx_core::AnyHandler;
 
 use super::Parts;
 use crate::Policy;
 
-pub(super) fn wire(policy: &Policy, parts: &mut Parts) {
+pub(super) fn wire(policy: &Policy, uptime: Option<Duration>, parts: &mut Parts) {
     #[cfg(feature = "clock")]
     if policy.time_start.is_some() || policy.time_freeze {
         let start = policy.time_start.unwrap_or_else(std::time::SystemTime::now);
-        let clock = Arc::new(sbx_handler_clock::Clock::new(start, policy.time_freeze));
-        let [for_memory, for_uptime, for_stat] = [(); 3].map(|()| clock.clone());
+        let clock = sbx_handler_clock::Clock::new(start, policy.time_freeze);
+        let clock = Arc::new(uptime.into_iter().fold(clock, |clock, uptime| clock.up_for(uptime)));
+        let [for_memory, for_uptime, for_stat, for_saving] = [(); 4].map(|()| clock.clone());
+        parts.levers.clock = Some(Box::new(move || (for_saving.now(), for_saving.uptime())));
         parts.uptime = Some(Box::new(move || for_memory.uptime()));
         parts
             .paths

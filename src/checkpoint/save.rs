@@ -1,0 +1,139 @@
+//! Taking a checkpoint.
+
+use std::io;
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::path::{Path, PathBuf};
+
+use sbx_checkpoint::{Image, Streams, Writer};
+use sbx_core::text::show;
+use sbx_core::{AnyHandler, Frozen};
+
+use super::{Checkpoint, Saved, Surroundings};
+use crate::sandbox::Scratch;
+use crate::{Error, Handle, Policy};
+
+const ACTION: &str = "save a checkpoint to";
+
+/// What a checkpoint must know of the launch.
+pub(crate) struct Origin {
+    streams: Streams,
+    /// What the policy's relative paths start from.
+    folder: PathBuf,
+    /// `TMPDIR`, and then the folder for shared memory.
+    pub(crate) private: Vec<PathBuf>,
+    pub(crate) handlers: Vec<String>,
+}
+
+impl Origin {
+    pub(crate) fn new(
+        policy: &Policy,
+        stdio: &[Option<OwnedFd>; 3],
+        scratch: &[Scratch],
+        handlers: &[AnyHandler],
+    ) -> Self {
+        let standard =
+            [0, 1, 2].map(|own| stdio[own as usize].as_ref().map_or(own, AsRawFd::as_raw_fd));
+        Self {
+            streams: Streams::new(standard, &policy.keep_fds),
+            folder: std::env::current_dir().unwrap_or_default(),
+            private: scratch.iter().map(|folder| folder.path().into()).collect(),
+            handlers: handlers.iter().map(|handler| handler.name().into()).collect(),
+        }
+    }
+
+    /// The private folders go with the sandbox, so the program must not depend on them.
+    fn require_unused(&self, image: &Image) -> io::Result<()> {
+        for folder in &self.private {
+            let entry = folder.read_dir()?.next().transpose()?.map(|entry| entry.path());
+            if let Some(path) = entry.or(image.folder().starts_with(folder).then(|| folder.clone()))
+            {
+                return Err(io::Error::other(format!(
+                    "it uses a private folder, which is not saved: {}",
+                    show(path)
+                )));
+            }
+        }
+        Ok(())
+    }
+
+    /// `policy` as it must be for another supervisor, which starts in another folder with other descriptors.
+    fn carry(&self, mut policy: Policy, image: &Image) -> io::Result<Policy> {
+        let denied = policy.fs_denied.iter_mut().filter(|pattern| !pattern.starts_with("**"));
+        for path in policy.fs_readable.iter_mut().chain(&mut policy.fs_writable).chain(denied) {
+            *path = self.folder.join(&path);
+        }
+        (policy.cwd, policy.keep_fds, policy.close_fds) =
+            (Some(image.folder().into()), Vec::new(), true);
+        // The same seed would give the program the bytes that it has had before.
+        policy.random_seed =
+            policy.random_seed.map(|seed| seed.wrapping_add(0x9e37_79b9_7f4a_7c15));
+        let paths = policy.fs_readable.iter().chain(&policy.fs_writable).chain(&policy.fs_denied);
+        let not_text = paths.chain(&policy.cwd).find(|path| path.to_str().is_none()).cloned();
+        match not_text {
+            Some(path) => Err(io::Error::other(format!(
+                "a policy cannot be stored with the path {}",
+                show(path)
+            ))),
+            None => Ok(policy),
+        }
+    }
+}
+
+/// Returns `path` as an absolute one.
+pub(crate) fn check_request(path: &Path, data: &[u8]) -> Result<PathBuf, Error> {
+    let checked = match data.len() {
+        0..=Checkpoint::MAX_DATA => std::path::absolute(path),
+        _ => Err(io::Error::other(format!("the data is over {} MiB", Checkpoint::MAX_DATA >> 20))),
+    };
+    checked.map_err(Error::path(ACTION, path))
+}
+
+impl Handle {
+    /// Saves the program, its policy and `data` to `path`. The sandbox must be
+    /// [adjustable](crate::Sandbox::adjustable).
+    ///
+    /// The program is held still meanwhile, and then runs on. What cannot be saved is named in the error, and
+    /// then `path` is as it was.
+    pub fn checkpoint(&self, path: impl AsRef<Path>, data: &[u8]) -> Result<(), Error> {
+        let path = check_request(path.as_ref(), data)?;
+        self.save(&path, data).map_err(Error::path(ACTION, &path))
+    }
+
+    /// A reading of a virtual clock that is half done would get the old real time and the new offset.
+    fn freeze(&self) -> io::Result<Frozen> {
+        for _ in 0..200 {
+            let frozen = self.control().freeze()?;
+            if self.levers().clock.is_none() || !sbx_checkpoint::is_in_vdso(&frozen)? {
+                return Ok(frozen);
+            }
+            drop(frozen);
+            std::thread::sleep(std::time::Duration::from_millis(1));
+        }
+        Err(io::Error::other("it is in the middle of reading the virtual clock"))
+    }
+
+    fn save(&self, path: &Path, data: &[u8]) -> io::Result<()> {
+        let unprepared =
+            || io::Error::other("the sandbox was not started as adjustable, or with a name");
+        let origin = self.levers().origin.as_ref().ok_or_else(unprepared)?;
+        let (mut out, policy) = (Writer::create(path)?, self.policy());
+        let frozen = self.freeze()?;
+        let clock = self.levers().clock.as_ref().map(|read| read());
+        let image = sbx_checkpoint::save(&frozen, &origin.streams, &mut out)?;
+        origin.require_unused(&image)?;
+        let policy =
+            origin.carry(Policy { time_start: clock.map(|(now, _)| now), ..policy }, &image)?;
+        drop(frozen);
+        out.finish(&Saved {
+            policy: policy.to_toml(),
+            arguments: self.control().command().iter().skip(1).cloned().collect(),
+            handlers: origin.handlers.clone(),
+            surroundings: Surroundings {
+                uptime: clock.map(|(_, uptime)| uptime),
+                temporary: origin.private.first().map(Into::into),
+            },
+            data: data.into(),
+            image,
+        })
+    }
+}
