@@ -82,6 +82,24 @@ impl Branch {
         self.store.add(name, record, options.disposable(options.disposable || self.disposable))
     }
 
+    /// Like [`fork`](Self::fork), but the result is no child: it has this branch's changes, and those of its
+    /// parents, as its own, and stays whatever becomes of them.
+    pub fn duplicate(&mut self, name: &str, options: Options) -> Result<Self, Error> {
+        check_name(name)?;
+        let head = self.seal()?;
+        self.save()?;
+        let record = Record {
+            parent: None,
+            head,
+            fork: None,
+            head_is_open: false,
+            snapshots: Vec::new(),
+            absorbed: None,
+            ..self.record.clone()
+        };
+        self.store.add(name, record, options)
+    }
+
     /// Gives the present state a name to roll back to, in constant time. It works under a BranchFS mount.
     pub fn snapshot(&mut self, name: &str) -> Result<(), Error> {
         check_name(name)?;

@@ -1,5 +1,6 @@
 //! Taking a checkpoint.
 
+use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::path::{Path, PathBuf};
@@ -9,8 +10,9 @@ use sbx_core::text::show;
 use sbx_core::{AnyHandler, Frozen};
 
 use super::{Checkpoint, Saved, Surroundings};
+use crate::branch::Branch;
 use crate::sandbox::Scratch;
-use crate::{Error, Handle, Policy};
+use crate::{Disposal, Error, Handle, Policy};
 
 const ACTION: &str = "save a checkpoint to";
 
@@ -42,9 +44,13 @@ impl Origin {
     }
 
     /// The private folders go with the sandbox, so the program must not depend on them.
-    fn require_unused(&self, image: &Image) -> io::Result<()> {
+    fn require_unused(&self, pid: u32, image: &Image) -> io::Result<()> {
         for folder in &self.private {
-            let entry = folder.read_dir()?.next().transpose()?.map(|entry| entry.path());
+            // Under a quota it is a mount that only the guest has.
+            let inside = Path::new(&format!("/proc/{pid}/root"))
+                .join(folder.strip_prefix("/").unwrap_or(folder));
+            let entry =
+                inside.read_dir()?.next().transpose()?.map(|entry| folder.join(entry.file_name()));
             if let Some(path) = entry.or(image.folder().starts_with(folder).then(|| folder.clone()))
             {
                 return Err(io::Error::other(format!(
@@ -79,6 +85,21 @@ impl Origin {
     }
 }
 
+/// It has the file's name in it, so that `branch list` tells whose it is.
+fn snapshot_name(path: &Path) -> String {
+    let file = path.file_name().unwrap_or_default().to_string_lossy();
+    let plain: String = file.chars().filter(char::is_ascii_alphanumeric).take(40).collect();
+    format!("checkpoint-{plain}-{:012x}", RandomState::new().hash_one(()) >> 16)
+}
+
+/// `policy`, with `snapshot` for its working folder. It never commits, as that would undo the original's work.
+fn in_branch(policy: Policy, snapshot: Option<&str>) -> Policy {
+    let [on_exit, on_error] = [true, false].map(|succeeded| {
+        snapshot.and((policy.disposal(succeeded) == Disposal::Abort).then_some(Disposal::Abort))
+    });
+    Policy { workdir: None, branch: snapshot.map(Into::into), on_exit, on_error, ..policy }
+}
+
 /// Returns `path` as an absolute one.
 pub(crate) fn check_request(path: &Path, data: &[u8]) -> Result<PathBuf, Error> {
     let checked = match data.len() {
@@ -89,7 +110,7 @@ pub(crate) fn check_request(path: &Path, data: &[u8]) -> Result<PathBuf, Error> 
 }
 
 impl Handle {
-    /// Saves the program, its policy and `data` to `path`. The sandbox must be
+    /// Saves the program, its policy, its branch and `data` to `path`. The sandbox must be
     /// [adjustable](crate::Sandbox::adjustable).
     ///
     /// The program is held still meanwhile, and then runs on. What cannot be saved is named in the error, and
@@ -120,11 +141,15 @@ impl Handle {
         let frozen = self.freeze()?;
         let clock = self.levers().clock.as_ref().map(|read| read());
         let image = sbx_checkpoint::save(&frozen, &origin.streams, &mut out)?;
-        origin.require_unused(&image)?;
+        origin.require_unused(self.control().first_pid(), &image)?;
         let policy =
             origin.carry(Policy { time_start: clock.map(|(now, _)| now), ..policy }, &image)?;
+        let snapshot = self.levers().snapshot.as_ref().map(|take| take(&snapshot_name(path)));
+        let mut snapshot = snapshot.transpose()?;
         drop(frozen);
-        out.finish(&Saved {
+        let policy = in_branch(policy, snapshot.as_ref().map(Branch::name));
+        snapshot.iter_mut().try_for_each(Branch::keep).map_err(io::Error::other)?;
+        let saved = Saved {
             policy: policy.to_toml(),
             arguments: self.control().command().iter().skip(1).cloned().collect(),
             handlers: origin.handlers.clone(),
@@ -134,6 +159,7 @@ impl Handle {
             },
             data: data.into(),
             image,
-        })
+        };
+        out.finish(&saved).inspect_err(|_| drop(snapshot.map(Branch::abort)))
     }
 }

@@ -30,6 +30,7 @@ type Lever<T> = Option<Box<T>>;
 type Update = dyn Fn(&Policy) + Send + Sync;
 type Measure = dyn Fn(&Control) -> u64 + Send + Sync;
 type ListPorts = dyn Fn() -> Vec<PortMapping> + Send + Sync;
+type Snapshot = dyn Fn(&str) -> std::io::Result<crate::branch::Branch> + Send + Sync;
 type ReadClock = dyn Fn() -> (SystemTime, Duration) + Send + Sync;
 
 /// The ways to reach the shipped handlers.
@@ -40,6 +41,7 @@ pub(crate) struct Levers {
     pub(crate) ports: Lever<ListPorts>,
     /// The virtual time and uptime.
     pub(crate) clock: Lever<ReadClock>,
+    pub(crate) snapshot: Lever<Snapshot>,
     pub(crate) origin: Option<Origin>,
 }
 

@@ -55,7 +55,7 @@ pub(super) fn assemble(
     let endpoint = sandbox.name.as_deref().map(Endpoint::claim).transpose()?;
     let is_adjustable = sandbox.is_adjustable || endpoint.is_some() || sandbox.idle_time.is_some();
     let mut handlers = shipped::configured(policy, registry, sandbox.handlers)?;
-    let mut workdir = Workdir::open(&mut sandbox.policy, parent, sandbox.on_progress)?;
+    let mut workdir = Workdir::open(&mut sandbox.policy, parent, sandbox.on_progress, sandbox.resumed.is_some())?;
     let (policy, view) = (&sandbox.policy, workdir.as_ref().map(Workdir::view).unwrap_or_default());
 
     let mut access = kernel::access(policy, is_adjustable);
@@ -189,7 +189,7 @@ pub(super) fn assemble(
     let files::Files { grants, scratch, .. } = files;
     finishers.push(Box::new(move |_| drop((layer.init, scratch, helpers))));
     let notices = workdir.as_ref().map(|workdir| workdir.notices.clone()).unwrap_or_default();
-    finishers.extend(workdir.map(|workdir| workdir.finisher(policy.clone())));
+    finishers.extend(workdir.map(|workdir| workdir.finisher(policy.clone(), &mut levers)));
     let live = Live::new(policy.clone(), grants, levers, to_lend, is_adjustable, parent.cloned());
     Ok(Assembly { launch, streams, live, endpoint, finishers, notices })
 }

@@ -9,6 +9,7 @@ use sbx_core::text::escape;
 use super::assemble::{Assembly, assemble};
 use super::files::Files;
 use super::{Child, Sandbox};
+use crate::branch::{self, Branch, Store};
 use crate::checkpoint::Surroundings;
 use crate::{Checkpoint, Error};
 
@@ -17,6 +18,7 @@ impl Sandbox {
     ///
     /// It runs under this sandbox's policy, which is normally [`Checkpoint::policy`], and opens its files
     /// again under that. The handlers that were [added](Self::handler) to the original must be added again.
+    /// If the policy names a branch, it runs in a copy of that.
     pub fn restore(mut self, checkpoint: &Checkpoint) -> Result<Child, Error> {
         let saved = &checkpoint.saved;
         let refuse = |problem: String| Err(checkpoint.failure()(io::Error::other(problem)));
@@ -41,10 +43,30 @@ impl Sandbox {
                 escape(name)
             ));
         }
-        // If this fails, dropping the child kills a process that is still withheld.
-        let child = Child::start(Assembly { launch: assembly.launch.withheld(), ..assembly })?;
-        rebuild(&child, checkpoint).map_err(checkpoint.failure()).map(|()| child)
+        let mut child = Child::start(Assembly { launch: assembly.launch.withheld(), ..assembly })?;
+        let Err(cause) = rebuild(&child, checkpoint) else { return Ok(child) };
+        child.kill();
+        // Nothing has run, so the copy of the snapshot is not worth keeping.
+        if let Some(kept) = child.wait().workdir.and_then(|workdir| workdir.branch) {
+            let _ = Store::default_path()
+                .and_then(Store::open)
+                .and_then(|store| store.branch(&kept)?.abort());
+        }
+        Err(checkpoint.failure()(cause))
     }
+}
+
+/// Holds the branch `name`, which other restores may be copying at this moment.
+pub(super) fn hold_briefly(store: &Store, name: &str) -> Result<Branch, branch::Error> {
+    for _ in 0..500 {
+        match store.branch(name) {
+            Err(branch::Error::InUse(_)) => {
+                std::thread::sleep(std::time::Duration::from_millis(10))
+            }
+            held => return held,
+        }
+    }
+    store.branch(name)
 }
 
 fn rebuild(child: &Child, checkpoint: &Checkpoint) -> io::Result<()> {

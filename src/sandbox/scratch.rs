@@ -69,7 +69,8 @@ impl Scratch {
     /// Moves it to `path`, if that is beside it and vacant. Returns whether it did.
     pub(super) fn move_to(&mut self, path: &Path) -> bool {
         use nix::fcntl::{AT_FDCWD, RenameFlags, renameat2};
-        let is_moved = path.parent() == self.path.parent()
+        let is_moved = self.stand_in.is_none()
+            && path.parent() == self.path.parent()
             && renameat2(AT_FDCWD, &self.path, AT_FDCWD, path, RenameFlags::RENAME_NOREPLACE)
                 .is_ok();
         if is_moved {

@@ -1,16 +1,30 @@
 //! Committing, keeping or discarding the changes of a run that has ended.
 
+use std::sync::{Arc, Mutex};
+
+use sbx_core::lock;
 use sbx_fs_branch::{Branch, Commit, Error, Progress, Store};
 
 use super::assemble::Finisher;
 use super::workdir::Workdir;
+use crate::live::Levers;
 use crate::{Disposal, Policy, Report, Settlement};
 
 pub(super) type OnProgress = Box<dyn FnMut(Progress) + Send>;
 
 impl Workdir {
-    pub(super) fn finisher(self, policy: Policy) -> Finisher {
-        Box::new(move |report| self.settle(&policy, report))
+    pub(super) fn finisher(self, policy: Policy, levers: &mut Levers) -> Finisher {
+        let shared = Arc::new(Mutex::new(Some(self)));
+        let weak = Arc::downgrade(&shared);
+        levers.snapshot = Some(Box::new(move |name| {
+            let taken =
+                weak.upgrade().and_then(|shared| Some(lock(&shared).as_mut()?.snapshot(name)));
+            taken.unwrap_or_else(|| Err(std::io::Error::other("the program has ended")))
+        }));
+        Box::new(move |report| {
+            let workdir = lock(&shared).take();
+            workdir.into_iter().for_each(|workdir| workdir.settle(&policy, report));
+        })
     }
 
     fn settle(self, policy: &Policy, report: &mut Report) {

@@ -60,6 +60,7 @@ impl Workdir {
         policy: &mut Policy,
         outer: Option<&Handle>,
         on_progress: Option<OnProgress>,
+        is_restored: bool,
     ) -> Result<Option<Self>, Error> {
         if policy.workdir.is_none() && policy.branch.is_none() {
             return Ok(None);
@@ -74,7 +75,7 @@ impl Workdir {
         let mut holder = None;
         let (mut branch, parent) = match outer {
             Some(outer) => (hold_within(&store, policy, outer)?, None),
-            None => hold(&store, policy)?,
+            None => hold(&store, policy, is_restored)?,
         };
         let has_quota = policy.max_disk.or(branch.info().max_disk).is_some();
         let base = branch.base().to_owned();
@@ -139,6 +140,23 @@ impl Workdir {
 
     pub(super) fn view(&self) -> View {
         self.view.clone()
+    }
+
+    /// A disposable branch called `name`, with the files as they are now.
+    pub(super) fn snapshot(&mut self, name: &str) -> io::Result<Branch> {
+        let problem = match self.isolation {
+            FsIsolation::Overlayfs => {
+                "overlayfs has no snapshots; run with --fs-isolation branchfs"
+            }
+            _ if self.path != self.base() => "its working folder is mounted at a temporary path",
+            _ => {
+                return self
+                    .branch
+                    .duplicate(name, Options::new().disposable(true))
+                    .map_err(io::Error::other);
+            }
+        };
+        Err(io::Error::other(problem))
     }
 
     fn base(&self) -> &Path {
@@ -223,7 +241,7 @@ fn hold_within(store: &Store, policy: &Policy, outer: &Handle) -> Result<Branch,
             Options::new().max_disk(policy.max_disk),
         )?);
     }
-    let (branch, _) = hold(store, policy)?;
+    let (branch, _) = hold(store, policy, false)?;
     let may_write = |path: &Path| outer.grants().writable.iter().any(|root| path.starts_with(root));
     match (may_write(branch.base()), may_write(store.path())) {
         (false, _) => refuse("the parent sandbox may not write there"),
@@ -233,13 +251,16 @@ fn hold_within(store: &Store, policy: &Policy, outer: &Handle) -> Result<Branch,
 }
 
 /// The branch to run in, and the stored one behind it if that is another.
-fn hold(store: &Store, policy: &Policy) -> Result<(Branch, Option<Branch>), branch::Error> {
+fn hold(store: &Store, policy: &Policy, is_restored: bool) -> Result<(Branch, Option<Branch>), branch::Error> {
     let name = run_name();
     let options = Options::new().disposable(true);
     let Some(stored) = &policy.branch else {
         let base = policy.workdir.clone().unwrap_or_default();
         return Ok((store.create(&name, base, options.max_disk(policy.max_disk))?, None));
     };
+    if is_restored {
+        return Ok((super::restore::hold_briefly(store, stored)?.duplicate(&name, options)?, None));
+    }
     let mut stored = store.branch(stored)?;
     if [true, false].map(|succeeded| policy.disposal(succeeded)).contains(&Disposal::Abort) {
         return Ok((stored.fork(&name, options)?, Some(stored)));

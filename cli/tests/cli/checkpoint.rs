@@ -2,6 +2,7 @@
 
 use std::os::unix::fs::PermissionsExt;
 
+use crate::workdir::project;
 use crate::world::{Background, Ran, World, binary, eventually, python, state};
 
 /// Starts `argv` in the sandbox `box`, and waits until it has printed `ready`.
@@ -288,4 +289,53 @@ fn a_program_that_has_changed_is_refused() {
     restore(&world, "").prints("ran");
     world.host(&["touch", "-d", "2001-01-01", "sh"]).ok();
     restore(&world, "").refused("sh has changed since the checkpoint");
+}
+
+const LOGGING: &str = "
+        log = open('log', 'w'); log.write('before'); log.flush(); print('ready', flush=True)
+        log.write('+' + input()); log.close(); print(open('log').read(), os.path.exists('later')); open('later', 'w')";
+
+#[test]
+fn each_restore_has_its_own_copy_of_the_branch() {
+    let Some(world) = project("branchfs") else { return };
+    world.cli(&["branch", "create", "own", "--base", "."]).ok();
+    saved(&world, &["--branch", "own"], LOGGING, "before+first False");
+    restore(&world, "2").prints("before+2 False").says("run-");
+    restore(&world, "3").prints("before+3 False");
+    world.sh(&["--branch", "own"], "cat log").prints("before+first");
+    world.cli(&["branch", "abort", "own"]).ok();
+    restore(&world, "4").prints("before+4 False");
+    assert!(!world.path("log").exists());
+}
+
+#[test]
+fn a_restore_leaves_the_originals_commit_alone() {
+    let Some(world) = project("branchfs") else { return };
+    saved(&world, &["--workdir", ".", "--max-disk", "10M"], LOGGING, "before+first False");
+    restore(&world, "2").prints("before+2 True");
+    assert_eq!(world.read("log"), "before+first");
+}
+
+#[test]
+fn a_program_in_a_branch_is_restored_from_it_and_a_failure_leaves_nothing() {
+    let Some(world) = project("branchfs") else { return };
+    let granted = world.write("../outside/granted", "");
+    let script = format!("cp /bin/sh own; exec ./own -c 'echo ready; read a; echo $a' 3<{granted}");
+    world.cli(&["branch", "create", "own", "--base", "."]).ok();
+    let _guest = start(&world, &["--branch", "own", "-r", &world.outside], &["sh", "-c", &script]);
+    save(&world).ok();
+    restore(&world, "on").prints("on");
+    let before = world.cli(&["branch", "list"]).out;
+    std::fs::remove_file(granted).unwrap();
+    restore(&world, "").refused("granted again");
+    world.cli(&["branch", "list"]).prints(&before);
+}
+
+#[test]
+fn overlayfs_is_refused_with_advice() {
+    let Some(world) = project("overlayfs") else { return };
+    let mut guest = start(&world, &["--workdir", "."], &python(ECHO));
+    save(&world).refused("--fs-isolation branchfs");
+    guest.say("on");
+    assert_eq!(guest.line(), "on");
 }
