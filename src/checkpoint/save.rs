@@ -138,6 +138,9 @@ impl Handle {
             || io::Error::other("the sandbox was not started as adjustable, or with a name");
         let origin = self.levers().origin.as_ref().ok_or_else(unprepared)?;
         let (mut out, policy) = (Writer::create(path)?, self.policy());
+        if policy.chroot.is_some() {
+            return Err(io::Error::other("it runs under a chroot, whose mounts are not saved"));
+        }
         let frozen = self.freeze()?;
         let clock = self.levers().clock.as_ref().map(|read| read());
         let image = sbx_checkpoint::save(&frozen, &origin.streams, &mut out)?;

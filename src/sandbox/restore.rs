@@ -91,6 +91,7 @@ impl Files {
         if let Some(name) = wanted.file_name()
             && own.move_to(wanted)
         {
+            self.temporary = Some(wanted.into());
             let granted = self.grants.writable.iter_mut().filter(|path| **path == before);
             granted.for_each(|path| path.set_file_name(name));
         }

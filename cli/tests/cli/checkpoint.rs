@@ -2,6 +2,7 @@
 
 use std::os::unix::fs::PermissionsExt;
 
+use crate::namespaces::{chroot, with_namespaces};
 use crate::workdir::project;
 use crate::world::{Background, Ran, World, binary, eventually, python, state};
 
@@ -338,4 +339,23 @@ fn overlayfs_is_refused_with_advice() {
     save(&world).refused("--fs-isolation branchfs");
     guest.say("on");
     assert_eq!(guest.line(), "on");
+}
+
+#[test]
+fn namespaces_are_made_anew_and_a_chroot_is_refused() {
+    with_namespaces(|world| {
+        let code = "
+        go = threading.Event(); other = threading.Thread(target=go.wait); other.start()
+        print('ready', flush=True); input(); go.set(); other.join()
+        print(os.getpid() < 10, os.getuid(), socket.gethostname())";
+        saved(
+            world,
+            &["--unshare", "all", "--privileged", "--hostname", "inside"],
+            code,
+            "True 0 inside",
+        );
+        restore(world, "").prints("True 0 inside");
+        let _guest = start(world, &chroot(world, &[]), &python(ECHO));
+        save(world).refused("chroot");
+    });
 }

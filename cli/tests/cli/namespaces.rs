@@ -19,12 +19,12 @@ fn can_unshare(world: &World) -> bool {
     ran.out == "ran\n"
 }
 
-fn with_namespaces(test: impl FnOnce(&World)) {
+pub(crate) fn with_namespaces(test: impl FnOnce(&World)) {
     Some(&World::new()).filter(|world| can_unshare(world)).map(test);
 }
 
 /// The flags for a root with a file `marker`, into which the host's programs are bound.
-fn chroot<'a>(world: &World, more: &[&'a str]) -> Vec<&'a str> {
+pub(crate) fn chroot<'a>(world: &World, more: &[&'a str]) -> Vec<&'a str> {
     world.write("root/marker", "inside");
     let system = ["/usr", "/bin", "/lib", "/lib64"]
         .into_iter()
