@@ -9,8 +9,8 @@ pub use exec::{Exec, Running};
 use sbx_core::{AnyHandler, Control, Ending, LaunchError, Pause, Reason, lock};
 use serde::{Deserialize, Serialize};
 
-use crate::sandbox::Mounted;
 use crate::checkpoint::Origin;
+use crate::sandbox::Mounted;
 use crate::sandbox::files::Grants;
 use crate::{Error, Policy, PolicyError, PortMapping, Sandbox};
 

@@ -15,8 +15,8 @@ use super::wiring::{self, Inputs, Parts};
 use super::workdir::Workdir;
 use super::{Sandbox, base, files, kernel, shipped};
 use crate::builtin::{HostSockets, Idle, Siblings};
-use crate::live::{Lent, Live};
 use crate::checkpoint::{self, Origin};
+use crate::live::{Lent, Live};
 use crate::observe::{self, Observer, Purpose};
 use crate::remote::Endpoint;
 use crate::{Error, Namespace, Policy, Report};
@@ -55,7 +55,8 @@ pub(super) fn assemble(
     let endpoint = sandbox.name.as_deref().map(Endpoint::claim).transpose()?;
     let is_adjustable = sandbox.is_adjustable || endpoint.is_some() || sandbox.idle_time.is_some();
     let mut handlers = shipped::configured(policy, registry, sandbox.handlers)?;
-    let mut workdir = Workdir::open(&mut sandbox.policy, parent, sandbox.on_progress, sandbox.resumed.is_some())?;
+    let mut workdir =
+        Workdir::open(&mut sandbox.policy, parent, sandbox.on_progress, sandbox.resumed.is_some())?;
     let (policy, view) = (&sandbox.policy, workdir.as_ref().map(Workdir::view).unwrap_or_default());
 
     let mut access = kernel::access(policy, is_adjustable);

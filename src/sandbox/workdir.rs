@@ -251,7 +251,11 @@ fn hold_within(store: &Store, policy: &Policy, outer: &Handle) -> Result<Branch,
 }
 
 /// The branch to run in, and the stored one behind it if that is another.
-fn hold(store: &Store, policy: &Policy, is_restored: bool) -> Result<(Branch, Option<Branch>), branch::Error> {
+fn hold(
+    store: &Store,
+    policy: &Policy,
+    is_restored: bool,
+) -> Result<(Branch, Option<Branch>), branch::Error> {
     let name = run_name();
     let options = Options::new().disposable(true);
     let Some(stored) = &policy.branch else {
