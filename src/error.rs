@@ -51,6 +51,7 @@ pub enum Error {
     },
     /// The working folder cannot be made copy-on-write.
     #[error(transparent)]
+    #[cfg(feature = "branchfs")]
     Branch(#[from] sbx_fs_branch::Error),
     /// The launch itself failed.
     #[error(transparent)]

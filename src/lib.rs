@@ -39,6 +39,7 @@ pub use report::{Outcome, Report, Settlement};
 pub use sandbox::{Child, Sandbox, Stdio};
 pub use sbx_core::{Denial, Feature, Gap, Host, LaunchError, Registry, Syscall, SyscallSet, text};
 
+#[cfg(feature = "branchfs")]
 pub use sbx_fs_branch as branch;
 pub use sbx_handler_broker as broker;
 pub use sbx_handler_broker::socket::PortMapping;

@@ -3,6 +3,7 @@
 use std::os::unix::process::ExitStatusExt;
 
 use sbx_core::{Denial, Reason, Summary};
+#[cfg(feature = "branchfs")]
 use sbx_fs_branch::Change;
 use sbx_handler_broker::socket::PortMapping;
 use serde::Serialize;
@@ -83,6 +84,7 @@ pub struct Report {
     #[serde(skip)]
     pub learned: Option<Learned>,
     /// The changes to a copy-on-write working folder, whatever became of them.
+    #[cfg(feature = "branchfs")]
     pub changes: Vec<Change>,
     /// What became of them.
     pub workdir: Option<Settlement>,
@@ -129,6 +131,7 @@ impl Report {
             ports: Vec::new(),
             hints: Vec::new(),
             learned: None,
+            #[cfg(feature = "branchfs")]
             changes: Vec::new(),
             workdir: None,
             stdout: Vec::new(),

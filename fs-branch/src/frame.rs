@@ -71,6 +71,7 @@ mod tests {
             Event::Entry(23, "e".into(), Entry { node: Some(24), was: None }),
         ];
         let record = Record {
+            stand_in: None,
             id: 1,
             base: "b".into(),
             since: (2, 3),

@@ -1,6 +1,8 @@
 //! A saved program, with its policy and all else that its sandbox knew of it.
 
 mod save;
+#[cfg(feature = "branchfs")]
+pub(crate) mod snapshot;
 
 use std::ffi::OsString;
 use std::io;

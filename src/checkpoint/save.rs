@@ -1,6 +1,5 @@
 //! Taking a checkpoint.
 
-use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::path::{Path, PathBuf};
@@ -10,9 +9,10 @@ use sbx_core::text::show;
 use sbx_core::{AnyHandler, Frozen};
 
 use super::{Checkpoint, Saved, Surroundings};
+#[cfg(feature = "branchfs")]
 use crate::branch::Branch;
 use crate::sandbox::Scratch;
-use crate::{Disposal, Error, Handle, Policy};
+use crate::{Error, Handle, Policy};
 
 const ACTION: &str = "save a checkpoint to";
 
@@ -85,21 +85,6 @@ impl Origin {
     }
 }
 
-/// It has the file's name in it, so that `branch list` tells whose it is.
-fn snapshot_name(path: &Path) -> String {
-    let file = path.file_name().unwrap_or_default().to_string_lossy();
-    let plain: String = file.chars().filter(char::is_ascii_alphanumeric).take(40).collect();
-    format!("checkpoint-{plain}-{:012x}", RandomState::new().hash_one(()) >> 16)
-}
-
-/// `policy`, with `snapshot` for its working folder. It never commits, as that would undo the original's work.
-fn in_branch(policy: Policy, snapshot: Option<&str>) -> Policy {
-    let [on_exit, on_error] = [true, false].map(|succeeded| {
-        snapshot.and((policy.disposal(succeeded) == Disposal::Abort).then_some(Disposal::Abort))
-    });
-    Policy { workdir: None, branch: snapshot.map(Into::into), on_exit, on_error, ..policy }
-}
-
 /// Returns `path` as an absolute one.
 pub(crate) fn check_request(path: &Path, data: &[u8]) -> Result<PathBuf, Error> {
     let checked = match data.len() {
@@ -147,10 +132,17 @@ impl Handle {
         origin.require_unused(self.control().first_pid(), &image)?;
         let policy =
             origin.carry(Policy { time_start: clock.map(|(now, _)| now), ..policy }, &image)?;
-        let snapshot = self.levers().snapshot.as_ref().map(|take| take(&snapshot_name(path)));
-        let mut snapshot = snapshot.transpose()?;
+        #[cfg(feature = "branchfs")]
+        let mut snapshot = self
+            .levers()
+            .snapshot
+            .as_ref()
+            .map(|take| take(&super::snapshot::name(path)))
+            .transpose()?;
         drop(frozen);
-        let policy = in_branch(policy, snapshot.as_ref().map(Branch::name));
+        #[cfg(feature = "branchfs")]
+        let policy = super::snapshot::in_branch(policy, snapshot.as_ref().map(Branch::name));
+        #[cfg(feature = "branchfs")]
         snapshot.iter_mut().try_for_each(Branch::keep).map_err(io::Error::other)?;
         let saved = Saved {
             policy: policy.to_toml(),
@@ -163,6 +155,9 @@ impl Handle {
             data: data.into(),
             image,
         };
-        out.finish(&saved).inspect_err(|_| drop(snapshot.map(Branch::abort)))
+        let written = out.finish(&saved);
+        #[cfg(feature = "branchfs")]
+        drop(snapshot.filter(|_| written.is_err()).map(Branch::abort));
+        written
     }
 }

@@ -30,6 +30,7 @@ type Lever<T> = Option<Box<T>>;
 type Update = dyn Fn(&Policy) + Send + Sync;
 type Measure = dyn Fn(&Control) -> u64 + Send + Sync;
 type ListPorts = dyn Fn() -> Vec<PortMapping> + Send + Sync;
+#[cfg(feature = "branchfs")]
 type Snapshot = dyn Fn(&str) -> std::io::Result<crate::branch::Branch> + Send + Sync;
 type ReadClock = dyn Fn() -> (SystemTime, Duration) + Send + Sync;
 
@@ -41,6 +42,7 @@ pub(crate) struct Levers {
     pub(crate) ports: Lever<ListPorts>,
     /// The virtual time and uptime.
     pub(crate) clock: Lever<ReadClock>,
+    #[cfg(feature = "branchfs")]
     pub(crate) snapshot: Lever<Snapshot>,
     pub(crate) origin: Option<Origin>,
 }

@@ -67,6 +67,13 @@ impl Policy {
         self.branch.is_some() || self.workdir.is_some() && self.fs_isolation != FsIsolation::None
     }
 
+    /// Grants the working folder, if there is one, and starts there.
+    pub(crate) fn use_real_workdir(&mut self) {
+        self.fs_writable.extend(self.workdir.clone());
+        self.cwd = self.cwd.take().or(self.workdir.clone());
+    }
+
+    #[cfg(feature = "branchfs")]
     pub(crate) fn disposal(&self, succeeded: bool) -> Disposal {
         let (chosen, default) = match succeeded {
             true => (self.on_exit, Disposal::Commit),

@@ -189,7 +189,7 @@ pub(super) fn assemble(
     }
     let files::Files { grants, scratch, .. } = files;
     finishers.push(Box::new(move |_| drop((layer.init, scratch, helpers))));
-    let notices = workdir.as_ref().map(|workdir| workdir.notices.clone()).unwrap_or_default();
+    let notices = workdir.as_ref().map(Workdir::notices).unwrap_or_default();
     finishers.extend(workdir.map(|workdir| workdir.finisher(policy.clone(), &mut levers)));
     let live = Live::new(policy.clone(), grants, levers, to_lend, is_adjustable, parent.cloned());
     Ok(Assembly { launch, streams, live, endpoint, finishers, notices })

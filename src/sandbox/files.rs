@@ -9,7 +9,7 @@ use sbx_core::{Access, Grant};
 use super::base::link_to;
 use super::root::Root;
 use super::scratch::Scratch;
-use super::workdir::{Mirror, Workdir};
+use super::workdir::Workdir;
 use crate::{Error, Policy};
 
 const SHARED_MEMORY: &str = "/dev/shm";
@@ -23,6 +23,16 @@ pub(crate) struct Grants {
     pub(crate) writable: Vec<PathBuf>,
     /// Parts of the view of /proc, relative to it, each with whether it may be written.
     pub(crate) proc: Vec<(PathBuf, bool)>,
+}
+
+/// What denials must know about a working folder.
+#[cfg_attr(not(all(feature = "open-path", feature = "branchfs")), allow(dead_code))]
+pub(super) struct Mirror {
+    pub(super) root: File,
+    /// The guest's path for the mount, and the real folder.
+    pub(super) paths: [PathBuf; 2],
+    /// What must be denied, because a grant covers it and no mount does.
+    pub(super) hidden: Vec<PathBuf>,
 }
 
 pub(super) struct Files {

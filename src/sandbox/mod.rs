@@ -10,11 +10,13 @@ mod relay;
 mod restore;
 mod root;
 mod scratch;
+#[cfg(feature = "branchfs")]
 mod settle;
 pub(crate) mod shipped;
 pub(crate) mod stdio;
 mod view;
 pub(crate) mod wiring;
+#[cfg_attr(not(feature = "branchfs"), path = "no_workdir.rs")]
 mod workdir;
 
 use std::ffi::OsString;
@@ -52,7 +54,7 @@ pub struct Sandbox {
     host: Option<Host>,
     on_stop: Option<Box<dyn Fn(i32) + Send>>,
     on_gap: Option<Box<OnGap>>,
-    on_progress: Option<settle::OnProgress>,
+    on_progress: Option<workdir::OnProgress>,
     purpose: Option<Purpose>,
     resumed: Option<crate::checkpoint::Surroundings>,
 }
@@ -212,6 +214,7 @@ impl Sandbox {
     }
 
     /// Calls `notify` at each step of the commit of a working folder.
+    #[cfg(feature = "branchfs")]
     pub fn on_progress(self, notify: impl FnMut(crate::branch::Progress) + Send + 'static) -> Self {
         Self { on_progress: Some(Box::new(notify)), ..self }
     }

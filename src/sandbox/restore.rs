@@ -9,7 +9,6 @@ use sbx_core::text::escape;
 use super::assemble::{Assembly, assemble};
 use super::files::Files;
 use super::{Child, Sandbox};
-use crate::branch::{self, Branch, Store};
 use crate::checkpoint::Surroundings;
 use crate::{Checkpoint, Error};
 
@@ -46,27 +45,11 @@ impl Sandbox {
         let mut child = Child::start(Assembly { launch: assembly.launch.withheld(), ..assembly })?;
         let Err(cause) = rebuild(&child, checkpoint) else { return Ok(child) };
         child.kill();
-        // Nothing has run, so the copy of the snapshot is not worth keeping.
-        if let Some(kept) = child.wait().workdir.and_then(|workdir| workdir.branch) {
-            let _ = Store::default_path()
-                .and_then(Store::open)
-                .and_then(|store| store.branch(&kept)?.abort());
-        }
+        let _report = child.wait();
+        #[cfg(feature = "branchfs")]
+        crate::checkpoint::snapshot::discard_copy(_report);
         Err(checkpoint.failure()(cause))
     }
-}
-
-/// Holds the branch `name`, which other restores may be copying at this moment.
-pub(super) fn hold_briefly(store: &Store, name: &str) -> Result<Branch, branch::Error> {
-    for _ in 0..500 {
-        match store.branch(name) {
-            Err(branch::Error::InUse(_)) => {
-                std::thread::sleep(std::time::Duration::from_millis(10))
-            }
-            held => return held,
-        }
-    }
-    store.branch(name)
 }
 
 fn rebuild(child: &Child, checkpoint: &Checkpoint) -> io::Result<()> {

@@ -62,6 +62,7 @@ impl Scratch {
         self.stand_in.as_ref().map_or(&self.path, |(path, _)| path)
     }
 
+    #[cfg(feature = "branchfs")]
     pub(super) fn replace_by(&mut self, path: PathBuf, root: File) {
         self.stand_in = Some((path, root));
     }

@@ -11,21 +11,11 @@ use sbx_core::{Access, Grant};
 use sbx_fs_branch::{self as branch, Branch, Options, Site, Store};
 use sbx_namespaces::Namespaces;
 
-use super::files::Grants;
+use super::files::{Grants, Mirror};
 use super::scratch::Scratch;
-use super::settle::OnProgress;
+pub(super) use super::settle::OnProgress;
 use super::view::{self, View};
 use crate::{Disposal, Error, FsIsolation, Handle, Policy};
-
-/// What denials must know about a working folder.
-#[cfg_attr(not(feature = "open-path"), allow(dead_code))]
-pub(super) struct Mirror {
-    pub(super) root: File,
-    /// The guest's path for the mount, and the real folder.
-    pub(super) paths: [PathBuf; 2],
-    /// What must be denied, because a grant covers it and no mount does.
-    pub(super) hidden: Vec<PathBuf>,
-}
 
 /// A sandbox's working folder, as one nested in it needs it.
 pub(crate) struct Mounted {
@@ -43,7 +33,7 @@ pub(super) struct Workdir {
     /// Whether it lies over the mount of a parent sandbox, and so cannot outlast the run.
     pub(super) is_nested: bool,
     pub(super) isolation: FsIsolation,
-    pub(super) notices: Vec<String>,
+    notices: Vec<String>,
     pub(super) on_progress: Option<OnProgress>,
     view: View,
     root: File,
@@ -62,12 +52,8 @@ impl Workdir {
         on_progress: Option<OnProgress>,
         is_restored: bool,
     ) -> Result<Option<Self>, Error> {
-        if policy.workdir.is_none() && policy.branch.is_none() {
-            return Ok(None);
-        }
-        if policy.fs_isolation == FsIsolation::None {
-            policy.fs_writable.extend(policy.workdir.clone());
-            policy.cwd = policy.cwd.take().or(policy.workdir.clone());
+        if !policy.is_copy_on_write() {
+            policy.use_real_workdir();
             return Ok(None);
         }
         let store = Store::open(Store::default_path()?)?;
@@ -136,6 +122,10 @@ impl Workdir {
     pub(super) fn lend(&self) -> Result<Arc<Mounted>, Error> {
         let root = self.root.try_clone().map_err(Error::system("duplicate a descriptor"))?;
         Ok(Arc::new(Mounted { base: self.base().into(), root, isolation: self.isolation }))
+    }
+
+    pub(super) fn notices(&self) -> Vec<String> {
+        self.notices.clone()
     }
 
     pub(super) fn view(&self) -> View {
@@ -263,7 +253,10 @@ fn hold(
         return Ok((store.create(&name, base, options.max_disk(policy.max_disk))?, None));
     };
     if is_restored {
-        return Ok((super::restore::hold_briefly(store, stored)?.duplicate(&name, options)?, None));
+        return Ok((
+            crate::checkpoint::snapshot::hold_briefly(store, stored)?.duplicate(&name, options)?,
+            None,
+        ));
     }
     let mut stored = store.branch(stored)?;
     if [true, false].map(|succeeded| policy.disposal(succeeded)).contains(&Disposal::Abort) {

@@ -1,0 +1,44 @@
+//! The branch that holds a checkpoint's working folder.
+
+use std::hash::{BuildHasher, RandomState};
+use std::path::Path;
+
+use crate::branch::{self, Branch, Store};
+use crate::{Disposal, Policy, Report};
+
+/// It has the file's name in it, so that `branch list` tells whose it is.
+pub(super) fn name(path: &Path) -> String {
+    let file = path.file_name().unwrap_or_default().to_string_lossy();
+    let plain: String = file.chars().filter(char::is_ascii_alphanumeric).take(40).collect();
+    format!("checkpoint-{plain}-{:012x}", RandomState::new().hash_one(()) >> 16)
+}
+
+/// `policy`, with `snapshot` for its working folder. It never commits, as that would undo the original's work.
+pub(super) fn in_branch(policy: Policy, snapshot: Option<&str>) -> Policy {
+    let [on_exit, on_error] = [true, false].map(|succeeded| {
+        snapshot.and((policy.disposal(succeeded) == Disposal::Abort).then_some(Disposal::Abort))
+    });
+    Policy { workdir: None, branch: snapshot.map(Into::into), on_exit, on_error, ..policy }
+}
+
+/// Holds the branch `name`, which other restores may be copying at this moment.
+pub(crate) fn hold_briefly(store: &Store, name: &str) -> Result<Branch, branch::Error> {
+    for _ in 0..500 {
+        match store.branch(name) {
+            Err(branch::Error::InUse(_)) => {
+                std::thread::sleep(std::time::Duration::from_millis(10))
+            }
+            held => return held,
+        }
+    }
+    store.branch(name)
+}
+
+/// After a restore that has failed, nothing has run, so its copy of the snapshot is not worth keeping.
+pub(crate) fn discard_copy(report: Report) {
+    if let Some(kept) = report.workdir.and_then(|workdir| workdir.branch) {
+        let _ = Store::default_path()
+            .and_then(Store::open)
+            .and_then(|store| store.branch(&kept)?.abort());
+    }
+}
