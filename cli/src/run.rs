@@ -114,6 +114,11 @@ pub(crate) fn attend(
     sandbox: Sandbox,
     command: &[OsString],
 ) -> Result<(Report, Foreground), Failure> {
+    // Growing the descriptor table takes milliseconds once there is a second thread, so it is done first.
+    drop(
+        nix::fcntl::fcntl(std::io::stderr(), nix::fcntl::FcntlArg::F_DUPFD_CLOEXEC(255))
+            .map(nix::unistd::close),
+    );
     attend_to(sandbox, |sandbox| sandbox.spawn(command))
 }
 

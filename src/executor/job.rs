@@ -4,14 +4,13 @@ use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::fs::File;
 use std::io::{self, Read};
-use std::os::fd::AsFd;
 use std::path::{Component, Path, PathBuf};
 
 use nix::fcntl::{OFlag, OpenHow, ResolveFlag, openat2};
-use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 use super::{Event, Finished};
 use crate::sandbox::Scratch;
+use crate::sandbox::stdio::read_each;
 use crate::{Child, Error, Sandbox, Stdio};
 
 /// The most that a job hands back as output, unless its policy says otherwise, and again as files.
@@ -115,26 +114,10 @@ impl Job {
 
 fn forward(child: &mut Child, emit: impl Fn(Event)) -> io::Result<()> {
     let kinds: [fn(Vec<u8>) -> Event; 2] = [Event::Stdout, Event::Stderr];
-    let mut open: Vec<_> =
-        [child.stdout.take(), child.stderr.take()].into_iter().flatten().zip(kinds).collect();
-    let mut buffer = vec![0; 1 << 16];
-    while !open.is_empty() {
-        let mut fds: Vec<_> =
-            open.iter().map(|(pipe, _)| PollFd::new(pipe.as_fd(), PollFlags::POLLIN)).collect();
-        match poll(&mut fds, PollTimeout::NONE) {
-            Err(nix::Error::EINTR) => continue,
-            polled => polled?,
-        };
-        let ready: Vec<_> =
-            (0..fds.len()).rev().filter(|index| fds[*index].any() != Some(false)).collect();
-        for index in ready {
-            match open[index].0.read(&mut buffer)? {
-                0 => drop(open.remove(index)),
-                length => emit(open[index].1(buffer[..length].to_vec())),
-            }
-        }
-    }
-    Ok(())
+    read_each([child.stdout.take(), child.stderr.take()], |index, bytes| {
+        emit(kinds[index](bytes.into()));
+        Ok(())
+    })
 }
 
 /// The guest chose what is there, so no link is followed and nothing is waited for.

@@ -18,6 +18,18 @@ fn build_compiles_in_the_current_folder_and_keeps_the_home_folder_out() {
 }
 
 #[test]
+fn agent_hides_secrets_and_commits_only_after_success() {
+    let Some(world) = crate::workdir::project("overlayfs") else { return };
+    let script = "cat d/.env || echo hidden; printf new > a";
+    world.write("d/.env", "secret");
+    assert_eq!(world.sh(&["-p", "agent"], &format!("{script}; exit 3")).exits(3).out, "hidden\n");
+    assert_eq!(world.read("a"), "a");
+    world.sh(&["-p", "agent"], script).prints("hidden");
+    assert_eq!(world.read("a"), "new");
+    world.host(&["sh", "-c", script]).prints("secret");
+}
+
+#[test]
 fn judge_runs_honest_submissions() {
     let world = World::new();
     let program = world.compile("sum", r#"int main(void) { int a, b; return scanf("%d %d", &a, &b) != 2 || printf("%d", a + b) < 0; }"#);
