@@ -75,7 +75,7 @@ impl Namespaces {
         };
         self.inside(|| {
             let tree = mount::open_tree(CWD, &*path, flags)?;
-            sys::restrict_mounts(tree.as_fd(), limits.bits()).map(|()| Mount(tree))
+            sys::restrict_mounts(tree.as_fd(), limits.bits(), true).map(|()| Mount(tree))
         })
     }
 
@@ -138,6 +138,12 @@ impl Namespaces {
         let target = c_path(target)?;
         self.inside(|| place(&mount, &target))?;
         Ok(mount.0.into())
+    }
+
+    /// Makes the mount at `top` read-only, and those beneath it if `is_recursive`.
+    pub fn seal(&self, top: &File, is_recursive: bool) -> io::Result<()> {
+        let limits = MountAttrFlags::MOUNT_ATTR_RDONLY.bits();
+        self.inside(|| sys::restrict_mounts(top.as_fd(), limits, is_recursive))
     }
 
     /// Makes a symbolic link to `text` at the absolute `path`, unless something is there.

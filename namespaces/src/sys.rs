@@ -155,11 +155,15 @@ pub(crate) fn unshare(namespace: i32) -> Result<(), Errno> {
     check(unsafe { libc::unshare(namespace) }).map(drop)
 }
 
-/// Sets the `MOUNT_ATTR_*` flags `limits` on all of `tree`.
-pub(crate) fn restrict_mounts(tree: BorrowedFd<'_>, limits: u32) -> Result<(), Errno> {
+/// Sets the `MOUNT_ATTR_*` flags `limits` on the top of `tree`, and on the rest if `is_recursive`.
+pub(crate) fn restrict_mounts(
+    tree: BorrowedFd<'_>,
+    limits: u32,
+    is_recursive: bool,
+) -> Result<(), Errno> {
     // `struct mount_attr`: what to set, what to clear, propagation, and a user namespace.
     let change = [u64::from(limits), 0, libc::MS_PRIVATE, 0];
-    let flags = libc::AT_EMPTY_PATH | libc::AT_RECURSIVE;
+    let flags = libc::AT_EMPTY_PATH | if is_recursive { libc::AT_RECURSIVE } else { 0 };
     // SAFETY: the path and `change` live through the call, and the size is that of `change`.
     check(unsafe {
         let size = size_of_val(&change);

@@ -64,8 +64,12 @@ impl Layer {
         if let Some(proc) = proc {
             let is_writable = files.grants.proc.iter().any(|(_, writable)| *writable);
             let grant = if is_writable { Grant::Full } else { Grant::Read };
-            let top = namespaces.attach(proc, Path::new("/proc"));
-            top.and_then(|top| access.grant_to_handlers(top, &[grant])).map_err(no_proc())?;
+            let top = namespaces.attach(proc, Path::new("/proc")).map_err(no_proc())?;
+            // A writable root would allow a chmod here, which changes every /proc on the host.
+            if files.root.is_some() && !is_writable {
+                namespaces.seal(&top, true).map_err(no_proc())?;
+            }
+            access.grant_to_handlers(top, &[grant]).map_err(no_proc())?;
         }
         Ok(Self { view: View(Some(namespaces)), init, root_identity })
     }

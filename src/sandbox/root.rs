@@ -30,6 +30,7 @@ const LINKS: [(&str, &str); 5] = [
 pub(super) struct Root {
     /// Where it is on the host.
     folder: PathBuf,
+    /// Whether it is writable above a grant that is not, so that only the mount guards that grant.
     pub(super) is_writable: bool,
     /// The folder in memory that takes what is written to a throw-away layer.
     pub(super) layer: Option<File>,
@@ -71,19 +72,38 @@ pub(super) fn change(
             "it cannot both be writable and have a throw-away layer",
         )));
     }
-    let mut root =
-        Root { folder: real, is_writable: is_granted || policy.chroot_layer, layer: None };
+    if let Some(fd) = policy.keep_fds.iter().find(|fd| link_to(**fd).is_dir()) {
+        let problem = format!("descriptor {fd} is a folder, and would lead out of it");
+        return Err(failed()(io::Error::other(problem)));
+    }
+    let is_writable = is_granted || policy.chroot_layer;
+    let mut root = Root { folder: real, is_writable, layer: None };
+    // A grant above the root shows its files a second time, at the host's paths.
+    if files
+        .grants
+        .readable
+        .iter()
+        .any(|path| *path != root.folder && root.folder.starts_with(path))
+    {
+        let within = policy.fs_denied.iter().filter_map(|path| path.strip_prefix("/").ok());
+        let twins = Vec::from_iter(within.map(|path| root.folder.join(path)));
+        policy.fs_denied.extend(twins);
+    }
     let (binds, links) = (binds(namespaces, &root, files)?, links(&root, policy));
-    let copy =
-        |path: &str| namespaces.copy(path.as_ref(), Use::Any).map_err(Error::path("bind", path));
+    let copy = |path: &str, allowed| {
+        namespaces.copy(path.as_ref(), allowed).map_err(Error::path("bind", path))
+    };
     let devices = DEVICES.into_iter().filter(|path| {
         policy.base
             && Path::new(path).exists()
             && (*path != "/dev/tty" || policy.max_output.is_none())
     });
-    let devices = devices.map(|path| Ok((path, copy(path)?))).collect::<Result<Vec<_>, Error>>()?;
+    // The nodes are the host's, and a writable root would allow a chmod of them.
+    let allowed = if is_writable { Use::Read } else { Use::Any };
+    let devices =
+        devices.map(|path| Ok((path, copy(path, allowed)?))).collect::<Result<Vec<_>, Error>>()?;
     let proc = match fresh {
-        None if !files.grants.proc.is_empty() => Some(copy("/proc")?),
+        None if !files.grants.proc.is_empty() => Some(copy("/proc", Use::Any)?),
         fresh => fresh,
     };
 
@@ -100,28 +120,33 @@ pub(super) fn change(
         root.layer = policy.chroot_layer.then_some(layer);
         top
     };
-    let grant = if root.is_writable { Grant::Full } else { Grant::Read };
+    let grant = if is_writable { Grant::Full } else { Grant::Read };
     namespaces
         .pivot(top, &root.folder)
         .and_then(|top| access.grant(top, &[grant]))
         .map_err(failed())?;
 
-    files.grants.writable = root.is_writable.then(|| "/".into()).into_iter().collect();
-    if policy.base {
-        furnish_devices(namespaces, devices, access).map_err(Error::path("make", "/dev"))?;
-        files.grants.writable.push("/dev/pts".into());
-    }
+    files.grants.writable = is_writable.then(|| "/".into()).into_iter().collect();
+    let dev = policy.base.then(|| furnish_devices(namespaces, devices, access));
+    let dev = dev.transpose().map_err(Error::path("make", "/dev"))?;
+    files.grants.writable.extend(policy.base.then(|| "/dev/pts".into()));
     for Bind { target, mount, is_writable } in binds {
         // A link in the root may lead it elsewhere.
         let place =
             namespaces.attach(mount, &target).and_then(|top| link_to(top.as_raw_fd()).read_link());
         let place = place.map_err(Error::path("mount", &target))?;
-        files.grants.writable.extend(is_writable.then_some(place));
+        if is_writable {
+            files.grants.writable.push(place);
+        } else {
+            root.is_writable |= files.grants.writable.iter().any(|outer| place.starts_with(outer));
+        }
     }
     for (path, text) in links {
         // It may lie in a read-only grant, which then has the link itself.
         let _ = namespaces.link(&path, &text);
     }
+    // It is in memory that no limit counts.
+    dev.map_or(Ok(()), |dev| namespaces.seal(&dev, false)).map_err(Error::path("make", "/dev"))?;
     let cwd = policy.cwd.as_ref().map(|cwd| Path::new("/").join(root.place_of(cwd)));
     policy.cwd = Some(cwd.unwrap_or("/".into()));
     files.root = Some(root);
@@ -148,12 +173,16 @@ fn binds(namespaces: &Namespaces, root: &Root, files: &mut Files) -> Result<Vec<
     }
     wanted.sort();
     wanted.dedup();
-    let read = if root.is_writable { Use::ReadFiles } else { Use::Read };
     let bind = |(target, source, is_writable): (PathBuf, PathBuf, bool)| {
+        let is_covered = root.is_writable
+            || wanted
+                .iter()
+                .any(|(outer, _, is_writable)| *is_writable && target.starts_with(outer));
+        let read = if is_covered { Use::ReadFiles } else { Use::Read };
         let mount = namespaces.copy(&source, if is_writable { Use::Any } else { read });
         Ok(Bind { target, mount: mount.map_err(Error::path("bind", &source))?, is_writable })
     };
-    wanted.into_iter().map(bind).collect()
+    wanted.iter().cloned().map(bind).collect()
 }
 
 /// For each grant that was named through a link, such as `/lib`, that name and where it leads.
@@ -166,16 +195,18 @@ fn links(root: &Root, policy: &Policy) -> Vec<(PathBuf, PathBuf)> {
     policy.fs_readable.iter().chain(&policy.fs_writable).filter_map(link).collect()
 }
 
+/// Returns the top of `/dev`.
 fn furnish_devices(
     namespaces: &Namespaces,
     devices: Vec<(&str, Mount)>,
     access: &mut Access,
-) -> io::Result<()> {
-    namespaces.attach(namespaces.new_folder()?, "/dev".as_ref())?;
+) -> io::Result<File> {
+    let top = namespaces.attach(namespaces.new_folder()?, "/dev".as_ref())?;
     for (path, device) in devices {
         namespaces.attach(device, path.as_ref())?;
     }
     let terminals = namespaces.attach(namespaces.new_terminals()?, "/dev/pts".as_ref())?;
     access.grant(terminals, &[Grant::Read, Grant::Write])?;
-    LINKS.into_iter().try_for_each(|(path, text)| namespaces.link(path.as_ref(), text.as_ref()))
+    LINKS.into_iter().try_for_each(|(path, text)| namespaces.link(path.as_ref(), text.as_ref()))?;
+    Ok(top)
 }

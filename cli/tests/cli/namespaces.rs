@@ -214,6 +214,54 @@ fn a_throw_away_layer_opens_no_read_only_socket_and_counts_as_memory() {
 }
 
 #[test]
+fn a_writable_root_leaves_dev_and_proc_read_only() {
+    with_namespaces(|world| {
+        let code = "
+    attempt(lambda: open('/dev/new', 'w'))
+    print(all(os.statvfs(path).f_flag & os.ST_RDONLY for path in ['/dev/null', '/proc']))
+    print(open('/dev/null', 'w').write('x'), len(os.openpty()), open('/proc/self/comm').read()[:6])
+    attempt(lambda: os.open('/dev/shm/own', os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW))";
+        for proc in [["-r", "/proc"], ["--unshare", "pid"]] {
+            let flags = chroot(world, &["--chroot-layer", proc[0], proc[1]]);
+            world.py(&flags, code).prints("EROFS True 1 2 python ok");
+        }
+    });
+}
+
+#[test]
+fn the_private_tmp_opens_no_read_only_socket_beneath_it() {
+    with_namespaces(|world| {
+        let folder = tempfile::tempdir_in("/tmp").unwrap();
+        let seen = folder.path().to_str().unwrap();
+        let _server = std::os::unix::net::UnixListener::bind(format!("{seen}/socket")).unwrap();
+        let code =
+            format!("attempt(lambda: socket.socket(socket.AF_UNIX).connect('{seen}/socket'))");
+        world.py(&chroot(world, &["-r", seen]), &code).prints("EACCES");
+        world.py(&chroot(world, &["-w", seen]), &code).prints("ok");
+    });
+}
+
+#[test]
+fn a_denial_holds_where_a_grant_shows_the_root_again() {
+    with_namespaces(|world| {
+        let flags = chroot(world, &["-r", ".", "--deny", "/secret"]);
+        let (secret, other) = (world.write("root/secret", ""), world.write("root/other", ""));
+        let code =
+            format!("for path in '/secret', '{secret}', '{other}': attempt(lambda: open(path))");
+        world.py(&flags, &code).prints("EACCES EACCES ok");
+    });
+}
+
+#[test]
+fn a_kept_folder_is_refused_under_another_root() {
+    with_namespaces(|world| {
+        let run = world.confined(&chroot(world, &["--keep-fd", "7"]), &["echo", "ran"]);
+        let shell = ["sh", "-c", "exec \"$@\" 7< .", "sh"].map(String::from);
+        world.host(&[&shell[..], &run].concat()).refused("descriptor 7 is a folder");
+    });
+}
+
+#[test]
 fn a_further_command_joins_the_namespaces() {
     with_namespaces(|world| {
         let flags = chroot(world, &["--name", "box", "--unshare", "all", "--hostname", "inside"]);
