@@ -66,6 +66,9 @@ pub(super) fn change(
 ) -> Result<Option<Mount>, Error> {
     let failed = || Error::path("change the root to", folder);
     let real = folder.join(".").canonicalize().map_err(failed())?;
+    if real == Path::new("/") {
+        return Err(failed()(io::Error::other("it is the root already")));
+    }
     let is_granted = files.grants.writable.contains(&real);
     if is_granted && policy.chroot_layer {
         return Err(failed()(io::Error::other(

@@ -68,6 +68,7 @@ fn bad_values_are_refused() {
     world.sh(&["--chroot-layer"], "echo ran").refused("needs a chroot");
     with_namespaces(|world| {
         world.sh(&["--chroot", "missing"], "echo ran").refused("missing");
+        world.sh(&["--chroot", "/"], "echo ran").refused("the root already");
         world.sh(&chroot(world, &["-r", "/"]), "echo ran").refused("cover the new root");
     });
 }
