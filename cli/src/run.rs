@@ -7,6 +7,7 @@ use std::os::fd::RawFd;
 use std::path::{Path, PathBuf};
 
 use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
+use nix::fcntl::{FcntlArg, fcntl};
 use nix::sys::signal::Signal;
 use sbx::{Error, LaunchError, Registry, Report, Sandbox};
 
@@ -115,10 +116,7 @@ pub(crate) fn attend(
     command: &[OsString],
 ) -> Result<(Report, Foreground), Failure> {
     // Growing the descriptor table takes milliseconds once there is a second thread, so it is done first.
-    drop(
-        nix::fcntl::fcntl(std::io::stderr(), nix::fcntl::FcntlArg::F_DUPFD_CLOEXEC(255))
-            .map(nix::unistd::close),
-    );
+    let _ = fcntl(std::io::stderr(), FcntlArg::F_DUPFD_CLOEXEC(255)).map(nix::unistd::close);
     attend_to(sandbox, |sandbox| sandbox.spawn(command))
 }
 

@@ -152,7 +152,7 @@ pub(super) fn assemble(
     handlers.extend(sandbox.idle_time.map(|time| AnyHandler::new("keep_open", Idle::new(time))));
 
     let mut launch = kernel::settings(policy, Launch::new(command), is_denied.is_some())
-        .env(environment(policy, files.temporary.as_deref()))
+        .env(environment(policy, &view, files.temporary.as_deref()))
         .namespaces(layer.namespaces()?)
         .stdio(guest_stdio)
         .access(access)
@@ -200,13 +200,17 @@ fn open_folder(view: &View, path: &Path) -> Result<OwnedFd, Error> {
     view.open(&path.join(".")).map(Into::into).map_err(Error::path("start in", path))
 }
 
-fn environment(policy: &Policy, temporary: Option<&Path>) -> BTreeMap<OsString, OsString> {
+fn environment(
+    policy: &Policy,
+    view: &View,
+    temporary: Option<&Path>,
+) -> BTreeMap<OsString, OsString> {
     let kept =
         |name: &OsString| !policy.clean_env || KEPT_WHEN_CLEAN.iter().any(|kept| name == kept);
     let mut env: BTreeMap<_, _> = std::env::vars_os().filter(|(name, _)| kept(name)).collect();
     env.extend(temporary.map(|path| ("TMPDIR".into(), path.into())));
     if let Some(cwd) = policy.cwd.as_ref().filter(|_| !policy.clean_env) {
-        env.extend(cwd.canonicalize().ok().map(|path| ("PWD".into(), path.into())));
+        env.extend(view.real_path(cwd).ok().map(|path| ("PWD".into(), path.into())));
     }
     env.extend(policy.env.clone());
     env

@@ -26,12 +26,11 @@ const LINKS: [(&str, &str); 5] = [
 ];
 
 /// What the rest of the sandbox must know about a changed root.
-#[cfg_attr(not(all(feature = "memory", feature = "network")), allow(dead_code))]
+#[cfg_attr(not(all(feature = "memory", feature = "open-path")), allow(dead_code))]
 pub(super) struct Root {
     /// Where it is on the host.
     folder: PathBuf,
-    /// Whether it is writable above a grant that is not, so that only the mount guards that grant.
-    pub(super) is_writable: bool,
+    is_writable: bool,
     /// The folder in memory that takes what is written to a throw-away layer.
     pub(super) layer: Option<File>,
 }
@@ -138,11 +137,7 @@ pub(super) fn change(
         let place =
             namespaces.attach(mount, &target).and_then(|top| link_to(top.as_raw_fd()).read_link());
         let place = place.map_err(Error::path("mount", &target))?;
-        if is_writable {
-            files.grants.writable.push(place);
-        } else {
-            root.is_writable |= files.grants.writable.iter().any(|outer| place.starts_with(outer));
-        }
+        files.grants.writable.extend(is_writable.then_some(place));
     }
     for (path, text) in links {
         // It may lie in a read-only grant, which then has the link itself.

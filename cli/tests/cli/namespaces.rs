@@ -263,6 +263,22 @@ fn a_kept_folder_is_refused_under_another_root() {
 }
 
 #[test]
+fn a_writable_root_does_not_cover_an_inherited_file() {
+    with_namespaces(|world| {
+        let file = world.write("seen/file", "");
+        let code = "attempt(lambda: os.fchmod(0, 0o600)); attempt(lambda: os.fchmod(os.open(os.environ['TMPDIR'] + '/own', os.O_CREAT), 0o600))";
+        let given = |argv: &[String]| {
+            let input = std::fs::File::open(&file).unwrap();
+            String::from_utf8(world.command(argv).stdin(input).output().unwrap().stdout).unwrap()
+        };
+        for more in [&["--chroot-layer"][..], &["--chroot-layer", "-r", "seen"]] {
+            assert_eq!(given(&world.confined(&chroot(world, more), &python(code))), "EACCES\nok\n");
+        }
+        assert_eq!(given(&python(code)), "ok\nok\n");
+    });
+}
+
+#[test]
 fn a_further_command_joins_the_namespaces() {
     with_namespaces(|world| {
         let flags = chroot(world, &["--name", "box", "--unshare", "all", "--hostname", "inside"]);

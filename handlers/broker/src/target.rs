@@ -8,6 +8,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use nix::fcntl::{FcntlArg, fcntl};
+use nix::sys::statvfs::{FsFlags, fstatvfs};
 use sbx_core::{Call, Errno, Result, procfs};
 
 use crate::pinned::{Pinned, path_of};
@@ -144,6 +145,19 @@ impl Target {
     pub fn is_open_for_writing(&self) -> bool {
         self.flags
             .is_some_and(|flags| matches!(flags & libc::O_ACCMODE, libc::O_WRONLY | libc::O_RDWR))
+    }
+
+    /// Whether its [path](Self::path) leads the guest to the same file, on a mount that can be written. In a
+    /// changed root, the path of an inherited file is the host's, and says nothing of its grant.
+    pub fn is_writable_by_path(&self, call: &Call) -> bool {
+        let check = || {
+            let found =
+                Self::resolve(call, libc::AT_FDCWD, &self.path().ok()?, Last::NoFollow).ok()?;
+            let is_read_only = fstatvfs(found.file()?).ok()?.flags().contains(FsFlags::ST_RDONLY);
+            Some(found.id() == self.id() && !is_read_only)
+        };
+        // Another thread may be renaming it.
+        (0..3).any(|_| check() == Some(true))
     }
 
     pub(crate) fn existing(&self) -> Result<&Pinned, Errno> {

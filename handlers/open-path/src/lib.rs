@@ -54,6 +54,7 @@ pub struct OpenPath {
     view: View,
     shared_memory: Option<SharedMemory>,
     terminals: bool,
+    has_own_root: bool,
     files: VirtualFiles,
 }
 
@@ -108,6 +109,11 @@ impl OpenPath {
     /// Lets the guest open the terminals that it makes. The handlers must be granted `/dev/pts`.
     pub fn terminals(self) -> Self {
         Self { terminals: true, ..self }
+    }
+
+    /// Says that the guest has a root of its own, in which the writable paths lie.
+    pub fn own_root(self, has_own_root: bool) -> Self {
+        Self { has_own_root, ..self }
     }
 
     /// Puts `file` at `path`, in place of an earlier one. It needs no grant.
@@ -201,6 +207,7 @@ impl OpenPath {
         if let operation @ (Operation::Touch | Operation::SetAttribute) = request.operation() {
             let (target, path) = (request.target(), request.target().path()?);
             if !(self.is_writable(&path)
+                && (!self.has_own_root || target.is_writable_by_path(call))
                 || is_nameless(target, &path)
                 || operation == Operation::Touch && takes_writes(target))
             {

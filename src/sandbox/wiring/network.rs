@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use nix::sys::statvfs::{FsFlags, fstatvfs};
 use sbx_core::{AnyHandler, Errno};
 use sbx_handler_bind::{Bind, Ports, Publisher};
 use sbx_handler_broker::socket::FileCheck;
@@ -32,15 +31,12 @@ pub(super) fn wire(inputs: &mut Inputs<'_>, parts: &mut Parts) -> Result<(), Err
     }
 
     let (denied, writable) = (parts.paths.denied.clone(), inputs.files.grants.writable.clone());
-    // In a writable root, only its mount says that a grant is read-only.
-    let heeds_mounts = inputs.files.root.as_ref().is_some_and(|root| root.is_writable);
+    let has_own_root = inputs.files.root.is_some();
     let check: FileCheck = Arc::new(move |call, target| {
         let path = denied.judge_target(call, target)?;
-        let is_read_only = |file| {
-            fstatvfs(file).ok().is_none_or(|mount| mount.flags().contains(FsFlags::ST_RDONLY))
-        };
+        let is_elsewhere = || target.file().is_some() && !target.is_writable_by_path(call);
         match writable.iter().any(|root| path.starts_with(root))
-            && !(heeds_mounts && target.file().is_some_and(is_read_only))
+            && !(has_own_root && is_elsewhere())
         {
             true => Ok(()),
             false => Err(call.deny(Errno::EACCES, path.as_os_str().as_encoded_bytes())),

@@ -49,8 +49,12 @@ pub(super) fn begin(inputs: &mut Inputs<'_>, parts: &mut Parts) -> Result<(), Er
     }
     let denied = Arc::new(denied.map_err(|error| PolicyError::new(None, error.to_string()))?);
 
-    let mut handler =
-        grants.writable.iter().fold(OpenPath::new(), OpenPath::writable).deny(denied.clone());
+    let mut handler = grants
+        .writable
+        .iter()
+        .fold(OpenPath::new(), OpenPath::writable)
+        .deny(denied.clone())
+        .own_root(inputs.files.root.is_some());
     handler =
         grants.proc.iter().fold(handler, |handler, (part, writable)| handler.proc(part, *writable));
     if let Some(folder) = inputs.files.scratch.get(1) {
