@@ -8,6 +8,7 @@ mod checkpoint;
 mod flags;
 mod foreground;
 mod handlers;
+mod help;
 mod learn;
 mod named;
 mod profile;
@@ -51,12 +52,17 @@ fn print(text: impl Display) -> Result<u8, Failure> {
     }
 }
 
-fn command() -> Command {
+fn top() -> Command {
     Command::new("sbx-supervise")
         .about("Run a program in an unprivileged sandbox")
         .version(env!("CARGO_PKG_VERSION"))
         .subcommand_required(true)
         .arg_required_else_help(true)
+}
+
+fn command() -> Command {
+    top()
+        .subcommands(help::commands())
         .subcommands([
             run::command(),
             check::command(),
@@ -74,7 +80,12 @@ fn command() -> Command {
 ///
 /// Call it from the main thread before starting any other, because it takes over the process's signals.
 pub fn main_with(registry: Registry) -> ExitCode {
-    let matches = match command().try_get_matches() {
+    // Start-up time matters for `run`, so it builds no other command.
+    let parser = match std::env::args_os().nth(1).is_some_and(|word| word == "run") {
+        true => top().subcommand(run::command()),
+        false => help::by_topic(command()),
+    };
+    let matches = match parser.try_get_matches() {
         Ok(matches) => matches,
         Err(error) => {
             let _ = error.print();
@@ -95,6 +106,8 @@ pub fn main_with(registry: Registry) -> ExitCode {
         Some(("check", matches)) => check::main(matches),
         Some(("branch", matches)) => branch::main(matches),
         Some(("profile", matches)) => profile::main(matches),
+        Some(("completions", matches)) => help::completions(command(), matches),
+        Some(("man", _)) => help::man(command()),
         _ => Err(Failure::new("no such command; see --help")),
     };
     let report = |failure: Failure| {

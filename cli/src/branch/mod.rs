@@ -20,11 +20,19 @@ impl From<Error> for Failure {
     }
 }
 
+const EXAMPLES: &str = "\
+Examples:
+  sbx-supervise branch create try --base . --max-disk 2G
+  sbx-supervise run --branch try -- ./migrate.sh
+  sbx-supervise branch diff try --patch
+  sbx-supervise branch commit try";
+
 pub(crate) fn command() -> Command {
-    // The arguments are made only if they are needed, because every `run` builds this command.
     Command::new("branch").about("Keep copy-on-write branches of folders").defer(|branch| {
-        let name = || Arg::new("name").value_name("NAME").required(true);
-        let snapshot = || Arg::new("snapshot").value_name("SNAPSHOT").required(true);
+        let name = || Arg::new("name").value_name("NAME").required(true).help("The branch");
+        let snapshot = || {
+            Arg::new("snapshot").value_name("SNAPSHOT").required(true).help("The name of the state")
+        };
         let flag = |name: &'static str, help: &'static str| {
             Arg::new(name).long(name).action(ArgAction::SetTrue).help(help)
         };
@@ -33,42 +41,51 @@ pub(crate) fn command() -> Command {
         };
         let about = |command: &'static str, about: &'static str| Command::new(command).about(about);
         let path = || value_parser!(PathBuf);
-        branch.subcommand_required(true).subcommands([
-            about("create", "Make a branch of a folder, or of another branch").args([
-                name(),
-                option("base", "DIR", "The folder")
-                    .value_parser(path())
-                    .required_unless_present("parent"),
-                option("parent", "NAME", "The branch, as it is now").conflicts_with("base"),
-                option(
-                    "max-disk",
-                    "SIZE",
-                    "Disk space for its changes [default: the parent's, or any]",
-                ),
-            ]),
-            about("list", "List the branches").arg(flag("json", "Print JSON")),
-            about("diff", "List the changes in a branch").args([
-                name(),
-                flag("json", "Print JSON"),
-                flag("patch", "Print a unified diff").short('p').conflicts_with("json"),
-            ]),
-            about(
-                "commit",
-                "Make the changes in the parent, or else in the folder, and remove the branch",
-            )
-            .args([name(), flag("force", "Overwrite what has changed there meanwhile")]),
-            about("abort", "Remove a branch and its changes").arg(name()),
-            about("snapshot", "Name the present state of a branch").args([name(), snapshot()]),
-            about("rollback", "Return a branch to a snapshot").args([name(), snapshot()]),
-            about("mount", "Show a branch as a folder").args([
-                name(),
-                Arg::new("folder").value_name("DIR").required(true).value_parser(path()),
-                flag("foreground", "Serve it from this process, until it is unmounted"),
-                flag("allow-other", "Let other users in, as the modes of the files allow"),
-                flag("detached", "").hide(true),
-            ]),
-            about("unmount", "End a mount").arg(name().value_name("NAME|DIR")),
-        ])
+        branch
+            .subcommand_required(true)
+            .arg_required_else_help(true)
+            .after_help(EXAMPLES)
+            .subcommands([
+                about("create", "Make a branch of a folder, or of another branch").args([
+                    name(),
+                    option("base", "DIR", "The folder")
+                        .value_parser(path())
+                        .required_unless_present("parent"),
+                    option("parent", "NAME", "The branch, as it is now").conflicts_with("base"),
+                    option(
+                        "max-disk",
+                        "SIZE",
+                        "Disk space for its changes [default: the parent's, or any]",
+                    ),
+                ]),
+                about("list", "List the branches").arg(flag("json", "Print JSON")),
+                about("diff", "List the changes in a branch").args([
+                    name(),
+                    flag("json", "Print JSON"),
+                    flag("patch", "Print a unified diff").short('p').conflicts_with("json"),
+                ]),
+                about(
+                    "commit",
+                    "Make the changes in the parent, or else in the folder, and remove the branch",
+                )
+                .args([name(), flag("force", "Overwrite what has changed there meanwhile")]),
+                about("abort", "Remove a branch and its changes").arg(name()),
+                about("snapshot", "Name the present state of a branch").args([name(), snapshot()]),
+                about("rollback", "Return a branch to a snapshot").args([name(), snapshot()]),
+                about("mount", "Show a branch as a folder").args([
+                    name(),
+                    Arg::new("folder")
+                        .value_name("DIR")
+                        .required(true)
+                        .value_parser(path())
+                        .help("Where"),
+                    flag("foreground", "Serve it from this process, until it is unmounted"),
+                    flag("allow-other", "Let other users in, as the modes of the files allow"),
+                    flag("detached", "").hide(true),
+                ]),
+                about("unmount", "End a mount")
+                    .arg(name().value_name("NAME|DIR").help("The branch, or where it is")),
+            ])
     })
 }
 

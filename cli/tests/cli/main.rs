@@ -12,6 +12,7 @@ mod explain;
 mod external;
 mod files;
 mod handlers;
+mod help;
 mod input;
 mod lab;
 mod launch;
