@@ -8,7 +8,7 @@ use sbx_fs_branch::{Branch, Commit, Error, Progress, Store};
 use super::assemble::Finisher;
 use super::workdir::Workdir;
 use crate::live::Levers;
-use crate::{Disposal, Policy, Report, Settlement};
+use crate::{Disposal, FsIsolation, Policy, Report, Settlement};
 
 pub(super) type OnProgress = Box<dyn FnMut(Progress) + Send>;
 
@@ -30,7 +30,17 @@ impl Workdir {
     fn settle(self, policy: &Policy, report: &mut Report) {
         let Self { mut branch, parent, store, is_nested, isolation, on_progress, holder, .. } =
             self;
-        let wanted = policy.disposal(report.success());
+        let mut wanted = policy.disposal(report.success());
+        let unmounted = branch.unmount();
+        drop(holder);
+        // BranchFS may have stored only the first of the changes, such as half of a move. An overlay
+        // folder loses nothing if it cannot be taken in.
+        let is_torn =
+            unmounted.is_err() && isolation == FsIsolation::Branchfs && wanted != Disposal::Abort;
+        let parent = parent.filter(|_| !is_torn);
+        if is_torn {
+            wanted = if is_nested { Disposal::Abort } else { Disposal::Keep };
+        }
         let mut settlement = Settlement {
             isolation,
             disposal: wanted,
@@ -38,10 +48,11 @@ impl Workdir {
             error: None,
             notices: Vec::new(),
         };
-        let unmounted = branch.unmount();
-        drop(holder);
         match unmounted.and_then(|()| branch.diff()) {
             Ok(diff) => report.changes = diff.changes().to_vec(),
+            Err(error) if is_torn => {
+                settlement.error = Some(format!("{error}; the last changes may be missing"));
+            }
             Err(error) if policy.dry_run => settlement.error = Some(error.to_string()),
             Err(error) => settlement.notices.push(error.to_string()),
         }
@@ -49,7 +60,7 @@ impl Workdir {
         match dispose(&store, (branch, parent), wanted, on_progress, &mut keeper) {
             Ok(notices) => settlement.notices.extend(notices),
             Err(error) => {
-                settlement.error = Some(error.to_string());
+                settlement.notices.extend(settlement.error.replace(error.to_string()));
                 settlement.disposal = if wanted == Disposal::Abort || is_nested {
                     Disposal::Abort
                 } else {

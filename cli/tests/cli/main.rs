@@ -6,6 +6,7 @@ mod broker;
 mod built_in;
 mod checkpoint;
 mod clock;
+mod crashes;
 mod deny;
 mod dns;
 mod explain;
