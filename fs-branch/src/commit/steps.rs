@@ -332,7 +332,7 @@ fn raced(journal: &Journal, stage: &File, began: Time) -> io::Result<Vec<PathBuf
         removed.map(|take| (PathBuf::from(name(take.slot)), PathBuf::from(&take.path))).collect();
     while let Some((place, path)) = folders.pop() {
         let folder = disk::pin(stage, &place)?;
-        for name in disk::names(&folder)? {
+        for name in disk::names(&folder).map_err(about(&path))? {
             match Status::of(&folder, &name)?.stamp {
                 now if now.meta.is_dir() => folders.push((place.join(&name), path.join(&name))),
                 // The change time alone also moves when the commit gives the file a new name.

@@ -182,6 +182,9 @@ impl Import<'_> {
         };
         self.linked.extend(stamp.has_other_names().then_some((stamp.ino, id)));
         if stamp.meta.is_dir() {
+            if self.seems_moved_here(id)? {
+                self.tree.update(id, |inode| inode.disputed = true)?;
+            }
             self.pending.push((path.into(), id, upper));
             return Ok(());
         }
@@ -195,6 +198,19 @@ impl Import<'_> {
             .origin
             .as_ref()
             .is_some_and(|origin| origin.stamp.ctime > self.since))
+    }
+
+    /// Whether the base's folder `id` may have taken the place of the one that the program saw. A rename
+    /// dates the folder alone, so the files in it would not show as changed.
+    fn seems_moved_here(&self, id: u64) -> io::Result<bool> {
+        let Some(origin) = &self.tree.inode(id)?.origin else { return Ok(false) };
+        if origin.stamp.ctime <= self.since || origin.stamp.meta.mtime > self.since {
+            return Ok(false);
+        }
+        // Another commit sets a folder's time back too, but as a rule leaves a new file in it.
+        let folder = disk::pin(self.tree.base()?, &origin.path)?;
+        let is_new = |name| Status::of(&folder, name).is_ok_and(|now| now.stamp.ctime > self.since);
+        Ok(!disk::names(&folder).unwrap_or_default().into_iter().any(is_new))
     }
 
     /// Whether `upper` is the base's node `id`, with at most other metadata or more entries.

@@ -51,6 +51,33 @@ fn a_change_to_the_base_conflicts_only_where_the_branch_changed_too() {
 }
 
 #[test]
+fn a_folder_that_is_swapped_under_a_mount_conflicts() {
+    for world in World::each() {
+        sh(&world.base, &format!("{PROJECT}; mkdir -p other/sub; echo only > other/sub/f"));
+        let mut branch = world.create("work");
+        sh(&world.mount(&mut branch).path, "echo x >> d/sub/f");
+        sh(&world.base, "mv d old; mv other d");
+        let result = branch.commit(Commit::new());
+        assert!(
+            matches!(&result, Err(Error::Conflict(paths)) if paths[0] == PathBuf::from("d").as_path()),
+            "{result:?}"
+        );
+        sh(&world.base, "grep -q only d/sub/f");
+    }
+}
+
+#[test]
+fn branches_side_by_side_can_change_one_folder() {
+    for world in World::each() {
+        sh(&world.base, PROJECT);
+        let (first, mut second) = (world.edited("first", "echo 1 > d/new"), world.create("second"));
+        sh(&world.mount(&mut second).path, "echo 2 > d/f");
+        first.commit(Commit::new()).and(second.commit(Commit::new())).unwrap();
+        sh(&world.base, "grep -q 1 d/new; grep -q 2 d/f");
+    }
+}
+
+#[test]
 fn even_a_forced_commit_stays_within_the_base() {
     for world in World::each() {
         sh(
