@@ -105,8 +105,10 @@ fn other_protocols_are_missing() {
 #[test]
 fn a_routing_header_is_refused() {
     let code =
-        "attempt(lambda: new('::1', UDP).setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RTHDR, b''))";
-    Lab::new().contrast("--net-allow-host *", code, "EACCES", "ok");
+        "attempt(lambda: new('::1', UDP).setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RTHDR, b''))
+    attempt(lambda: new('127.0.0.1', UDP).setsockopt(socket.IPPROTO_IP, socket.IP_OPTIONS, b'\\1' * 4))
+    attempt(lambda: new('127.0.0.1', UDP).sendmsg([b'x'], [(socket.IPPROTO_IP, socket.IP_RETOPTS, b'\\1' * 4)], 0, ('127.0.0.1', PORT)))";
+    Lab::new().contrast("--net-allow-host *", code, "EACCES EACCES EPERM", "ok ok ok");
 }
 
 #[test]

@@ -231,10 +231,13 @@ impl Handler for Connect {
         let option = |interests: Interests, (level, name): (i32, i32)| {
             interests.when(S::setsockopt, [Arg::int(1).is(level), Arg::int(2).is(name)])
         };
-        // A routing header sends packets to an address that nobody has judged.
+        // A routing header or a source route sends packets to an address that nobody has judged.
         let routing = [libc::IPV6_RTHDR, IPV6_2292RTHDR, IPV6_2292PKTOPTIONS]
             .map(|name| (libc::IPPROTO_IPV6, name));
-        interests = routing.into_iter().fold(interests, option);
+        interests = routing
+            .into_iter()
+            .chain([(libc::IPPROTO_IP, libc::IP_OPTIONS)])
+            .fold(interests, option);
         if self.rules().may_allow_anything() || self.ports.is_some() {
             let renaming = interests
                 .calls([S::getpeername, S::recvmsg, S::recvmmsg])

@@ -209,8 +209,9 @@ impl Message {
                         id.to_bytes(field);
                     }
                 }
-                // A routing header would send the packet to an address that nobody has judged.
-                (libc::IPPROTO_IPV6, libc::IPV6_RTHDR | IPV6_2292RTHDR) => {
+                // A routing header or a source route would send the packet to an address that nobody has judged.
+                (libc::IPPROTO_IPV6, libc::IPV6_RTHDR | IPV6_2292RTHDR)
+                | (libc::IPPROTO_IP, libc::IP_RETOPTS) => {
                     return Err(Errno::EPERM.into());
                 }
                 _ => {}
