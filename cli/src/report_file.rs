@@ -44,26 +44,26 @@ impl ReportFile {
         let write = || {
             let mut text = serde_json::to_vec_pretty(report)?;
             text.push(b'\n');
-            self.reclaim()?.write_all(&text)
+            self.reclaim()?.as_ref().unwrap_or(&self.file).write_all(&text)
         };
         write().map_err(|error| failure(&self.path, &error))
     }
 
-    /// The file to write, rid of whatever the guest has put in it or in its place.
-    fn reclaim(&self) -> io::Result<File> {
+    /// Removes whatever the guest has put in the file or in its place. Returns the new file, if it took one.
+    fn reclaim(&self) -> io::Result<Option<File>> {
         let (Some(folder), Some(name)) = (&self.folder, self.path.file_name()) else {
-            return self.file.try_clone();
+            return Ok(None);
         };
         let own = self.file.metadata()?;
         if fstatat(folder, name, AtFlags::AT_SYMLINK_NOFOLLOW)
             .is_ok_and(|now| (now.st_dev, now.st_ino) == (own.dev(), own.ino()))
         {
             self.file.set_len(0)?;
-            return self.file.try_clone();
+            return Ok(None);
         }
         let _ = unlinkat(folder, name, UnlinkatFlags::NoRemoveDir);
         let flags = OFlag::O_WRONLY | OFlag::O_CREAT | OFlag::O_EXCL | OFlag::O_CLOEXEC;
-        Ok(openat(folder, name, flags, Mode::from_bits_truncate(0o666))?.into())
+        Ok(Some(openat(folder, name, flags, Mode::from_bits_truncate(0o666))?.into()))
     }
 }
 

@@ -1,17 +1,20 @@
 //! Reading what `/proc` says about a task.
 
 use std::fs::File;
-use std::io::Read;
+use std::io::{self, Read};
 
 /// The text of `/proc/TID/NAME`, or `None` if the task is gone or hidden. It is cut at 64 MiB.
 pub fn read(tid: u32, name: &str) -> Option<String> {
+    try_read(tid, name).ok()
+}
+
+/// Like [`read`], for a caller that must tell a task that is gone from its own lack of descriptors.
+pub fn try_read(tid: u32, name: &str) -> io::Result<String> {
     let mut bytes = Vec::with_capacity(4096);
     // Through `take`, the read skips the size probe, which says nothing in /proc.
-    File::open(format!("/proc/{tid}/{name}")).ok()?.take(1 << 26).read_to_end(&mut bytes).ok()?;
-    Some(
-        String::from_utf8(bytes)
-            .unwrap_or_else(|error| String::from_utf8_lossy(error.as_bytes()).into_owned()),
-    )
+    File::open(format!("/proc/{tid}/{name}"))?.take(1 << 26).read_to_end(&mut bytes)?;
+    Ok(String::from_utf8(bytes)
+        .unwrap_or_else(|error| String::from_utf8_lossy(error.as_bytes()).into_owned()))
 }
 
 /// The value after `key:` in a status file.

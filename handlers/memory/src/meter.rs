@@ -1,5 +1,6 @@
 //! Adding up what a process tree has in use.
 
+use std::cell::Cell;
 use std::collections::HashMap;
 
 use sbx_core::{Control, Process, procfs};
@@ -16,6 +17,8 @@ pub(crate) struct Usage {
 #[derive(Debug, Default)]
 pub(crate) struct Meter {
     pub(crate) files: Files,
+    /// Set when a process was left out because the supervisor had no descriptor to read it with.
+    pub(crate) was_blind: Cell<bool>,
 }
 
 /// One process's counters, which the kernel keeps up to date and which cost little to read.
@@ -29,9 +32,14 @@ struct Counters {
 }
 
 impl Counters {
-    fn read(sandbox: &Control, process: &Process) -> Option<Self> {
+    fn read(sandbox: &Control, process: &Process, was_blind: &Cell<bool>) -> Option<Self> {
         let through = |tid| {
-            let status = procfs::read(tid, "status")?;
+            let status = procfs::try_read(tid, "status").inspect_err(|error| {
+                if matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE)) {
+                    was_blind.set(true);
+                }
+            });
+            let status = status.ok()?;
             let pages = ["RssAnon", "RssShmem", "VmSwap", "HugetlbPages"]
                 .iter()
                 .filter_map(|key| procfs::size(&status, key));
@@ -66,7 +74,7 @@ impl Meter {
         let all: Vec<_> = sandbox
             .processes()
             .iter()
-            .filter_map(|process| Counters::read(sandbox, process))
+            .filter_map(|process| Counters::read(sandbox, process, &self.was_blind))
             .collect();
         let mapped: u64 = all.iter().map(|counters| counters.pages + counters.tables).sum();
         let mut files = match self.files.recent_total() {
@@ -93,8 +101,10 @@ impl Meter {
                 continue;
             }
             // A process that hides its page tables pays in full, and one that has just ended pays nothing.
-            let in_full =
-                || Counters::read(sandbox, &counters.process).map_or(0, |again| again.pages);
+            let in_full = || {
+                Counters::read(sandbox, &counters.process, &self.was_blind)
+                    .map_or(0, |again| again.pages)
+            };
             bytes += counters.tables + counters.proportional().unwrap_or_else(in_full);
             if !files.is_empty() {
                 discount_mapped(counters.tid, &mut files);

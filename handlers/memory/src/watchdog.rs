@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use sbx_core::{Control, Ending, Reason, lock};
 
 use crate::Memory;
+use crate::meter::Usage;
 
 /// The bytes that one second of CPU time is assumed to fill at most. Small pages take about four
 /// times as long, and huge pages about this long.
@@ -18,6 +19,8 @@ const SHORTEST: Duration = Duration::from_millis(1);
 const LONGEST: Duration = Duration::from_millis(50);
 /// Exact measurements for the peak take no more than one part in this many of the time.
 const THRIFT: u32 = 50;
+/// How long a tree that cannot be measured is held still before it is ended.
+const BLIND_PATIENCE: Duration = Duration::from_secs(1);
 
 #[derive(Debug, Default)]
 pub(crate) struct Watchdog {
@@ -67,7 +70,7 @@ impl Watchdog {
     fn measure(&mut self, memory: &Memory, sandbox: &Control, limit: u64) -> u64 {
         let began = Instant::now();
         let affordable = self.affordable_from.is_none_or(|from| from <= began);
-        let mut usage = lock(&memory.meter).measure(sandbox, u64::MAX);
+        let mut usage = measure_or_end(memory, sandbox, u64::MAX);
         // This thread competes with the guests for a core, and they grow all through a slow, exact
         // measurement. So a tree that is growing fast gets none until it seems to be over the limit.
         let surging = usage.bytes.saturating_sub(std::mem::replace(&mut self.bound, usage.bytes))
@@ -78,13 +81,13 @@ impl Watchdog {
             && !usage.exact
             && usage.bytes > close_enough
         {
-            usage = lock(&memory.meter).measure(sandbox, close_enough);
+            usage = measure_or_end(memory, sandbox, close_enough);
         }
         if usage.bytes > limit {
             // Processes are read one by one, and a page whose sharer ends meanwhile counts for more
             // than one. So the verdict rests on a second look, with the tree held still.
             let _still = sandbox.pause_running();
-            usage = lock(&memory.meter).measure(sandbox, limit);
+            usage = measure_or_end(memory, sandbox, limit);
             if usage.bytes > limit {
                 let message = format!(
                     "{} MiB of memory was in use, over the limit of {} MiB",
@@ -102,6 +105,28 @@ impl Watchdog {
         }
         memory.estimate.store(usage.bytes, Relaxed);
         usage.bytes
+    }
+}
+
+/// A guest's blocked calls can take all of the supervisor's descriptors, and it must not grow unseen.
+fn measure_or_end(memory: &Memory, sandbox: &Control, close_enough: u64) -> Usage {
+    let (began, mut still) = (Instant::now(), None);
+    loop {
+        let mut meter = lock(&memory.meter);
+        meter.was_blind.set(false);
+        let usage = meter.measure(sandbox, close_enough);
+        if !meter.was_blind.get() || memory.limit().is_none() {
+            return usage;
+        }
+        drop(meter);
+        if began.elapsed() > BLIND_PATIENCE {
+            let message =
+                "cannot measure memory: the supervisor is out of descriptors; raise `ulimit -n`";
+            sandbox.end(Ending::new(Reason::Failure, message));
+            return usage;
+        }
+        still.get_or_insert_with(|| sandbox.pause());
+        std::thread::sleep(LONGEST);
     }
 }
 
