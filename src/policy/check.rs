@@ -1,18 +1,27 @@
 //! Refusing policies that cannot be meant, or cannot be kept.
 
 use sbx_core::SyscallPolicy;
-use sbx_core::text::show;
+use sbx_core::text::{escape, show};
 
 use super::{Policy, PolicyError};
 
 const MIN_MEMORY: u64 = 1 << 20;
 /// Standard input, output and error, and one for the dynamic loader.
 const MIN_OPEN_FILES: usize = 4;
+const MAX_LIST: usize = 1 << 16;
+/// The kernel's own limit.
+const MAX_PATH: usize = 4095;
+/// Each port takes a Landlock rule, as often as it is named. This is all of them four times over.
+const MAX_PORTS: usize = 1 << 18;
+
+fn refuse(key: &'static str, problem: String) -> Result<(), PolicyError> {
+    Err(PolicyError::new(Some(key), problem))
+}
 
 impl Policy {
     /// Checks what needs no look at the file system. A launch does this first.
     pub fn validate(&self) -> Result<(), PolicyError> {
-        let refuse = |key, problem: String| Err(PolicyError::new(Some(key), problem));
+        self.validate_sizes()?;
         if let Some(bytes) = self.max_memory.filter(|bytes| *bytes < MIN_MEMORY) {
             return refuse(
                 "max_memory",
@@ -58,5 +67,34 @@ impl Policy {
             Some(name) => refuse("env", format!("`{}` is no name for a variable", show(name))),
             None => Ok(()),
         }
+    }
+
+    fn validate_sizes(&self) -> Result<(), PolicyError> {
+        if let Some((key, length)) = self.list_lengths().find(|(_, length)| *length > MAX_LIST) {
+            return refuse(key, format!("it has {length} entries, and the most is {MAX_LIST}"));
+        }
+        for (key, paths) in [
+            ("fs_readable", self.fs_readable.as_slice()),
+            ("fs_writable", &self.fs_writable),
+            ("fs_denied", &self.fs_denied),
+            ("cwd", self.cwd.as_slice()),
+            ("workdir", self.workdir.as_slice()),
+        ] {
+            if let Some(path) = paths.iter().find(|path| path.as_os_str().len() > MAX_PATH) {
+                let start = escape(&path.as_os_str().as_encoded_bytes()[..40]);
+                return refuse(key, format!("`{start}...` is longer than {MAX_PATH} bytes"));
+            }
+        }
+        for (key, ranges) in [("net_connect", &self.net_connect), ("net_bind", &self.net_bind)] {
+            if ranges.iter().map(ExactSizeIterator::len).sum::<usize>() > MAX_PORTS {
+                return refuse(
+                    key,
+                    format!(
+                        "its ranges add up to more than {MAX_PORTS} ports; merge those that overlap"
+                    ),
+                );
+            }
+        }
+        Ok(())
     }
 }

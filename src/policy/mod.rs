@@ -139,6 +139,10 @@ macro_rules! policy {
                 Ok(())
             }
 
+            fn list_lengths(&self) -> impl Iterator<Item = (&'static str, usize)> {
+                [$((stringify!($l), self.$l.len()),)*].into_iter()
+            }
+
             /// The keys that differ from the default, other than the tables.
             fn entries(&self) -> Vec<(&'static str, toml::Value)> {
                 let mut entries = Vec::new();

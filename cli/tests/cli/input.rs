@@ -60,3 +60,27 @@ fn a_message_does_not_pass_on_escape_sequences() {
     ran.refused("evil");
     assert!(!ran.err.contains('\x1b'), "{ran}");
 }
+
+#[test]
+fn each_input_is_taken_up_to_its_limit_and_refused_beyond_it() {
+    fn list(key: &str, item: &str, count: usize) -> String {
+        format!("{key} = [{}]", format!("'{item}',").repeat(count))
+    }
+    type Profile = fn(usize) -> String;
+    let cases: [(usize, &str, Profile); 8] = [
+        (1 << 20, "larger than 1 MiB", |n| "#".repeat(n)),
+        (1 << 16, "deny_syscalls: it has 65537 entries", |n| list("deny_syscalls", "sync", n)),
+        (4095, "longer than 4095 bytes", |n| format!("fs_readable = '{:/<n$}'", "/usr")),
+        (4095, "longer than 4095 bytes", |n| format!("fs_denied = '{:?<n$}'", "/no/")),
+        (127, "more than 127 folders deep", |n| format!("fs_denied = '{}'", "/no".repeat(n))),
+        (4096, "more than 4096 patterns", |n| list("fs_denied", "/no", n)),
+        (4, "more than 262144 ports", |n| list("net_bind", "0-65535", n)),
+        (1024, "more than 1024 rules", |n| list("handlers.rules.rules", "sync:kill", n)),
+    ];
+    let world = World::new();
+    for (limit, cause, profile) in cases {
+        let run = |size| world.sh(&["-p", &world.write("p.toml", profile(size))], "echo ran");
+        run(limit).prints("ran");
+        run(limit + 1).refused(cause);
+    }
+}

@@ -193,6 +193,19 @@ mod tests {
     }
 
     #[test]
+    fn calls_beyond_the_queue_are_refused_at_once() {
+        let kit = Kit::new(start(&format!("{GREETING}; sleep 60"), 60.0).unwrap());
+        let mut waiting = Vec::new();
+        // The pipe takes some of the calls, too.
+        while kit.denials().is_empty() && waiting.len() < 2 * MAX_QUEUED {
+            waiting.push(kit.start(kit.spawn_thread(Kit::FIRST), Syscall::mkdir, []));
+        }
+        assert!(waiting.len() > MAX_QUEUED);
+        assert!(kit.denials()[0].subject.contains("does not read"), "{:?}", kit.denials());
+        assert_eq!(waiting.pop().unwrap().wait(), Verdict::Errno(Errno::EPERM));
+    }
+
+    #[test]
     fn a_bad_start_is_named() {
         for (script, cause) in [
             ("true", "ended"),

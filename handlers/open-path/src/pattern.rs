@@ -9,6 +9,8 @@ use sbx_core::text::show;
 
 /// The states of a match are the bits of one number.
 const MAX_NAMES: usize = 127;
+/// As for a path. Far longer ones overflow the stack, or make the glob compiler panic.
+const MAX_BYTES: usize = 4095;
 
 /// A path or glob that cannot be used.
 #[derive(Debug, thiserror::Error)]
@@ -67,6 +69,9 @@ impl Pattern {
     /// relative one starts from the current folder, unless it starts with `**`.
     pub(crate) fn parse(text: &Path) -> Result<Vec<Self>, PatternError> {
         let error = |problem: String| PatternError { pattern: text.into(), problem };
+        if text.as_os_str().len() > MAX_BYTES {
+            return Err(error(format!("it is longer than {MAX_BYTES} bytes")));
+        }
         // What exists as it is written is no glob, whatever characters it has.
         let exists =
             |names: usize| text.iter().take(names).collect::<PathBuf>().symlink_metadata().is_ok();
@@ -217,6 +222,17 @@ mod tests {
             assert_eq!(relation(pattern, path), wanted, "{pattern} {path}");
         }
         assert_eq!(relation("/no/*.pem", b"/no/\xff.pem"), Within);
+    }
+
+    #[test]
+    fn a_huge_pattern_is_refused() {
+        for huge in ["?".repeat(500_000), "a/".repeat(200_000)] {
+            assert_eq!(
+                Pattern::parse(huge.as_ref()).unwrap_err().problem,
+                "it is longer than 4095 bytes"
+            );
+        }
+        assert_eq!(relation(&format!("/no/{}", "?".repeat(4091)), "/no/a"), Apart);
     }
 
     #[test]
