@@ -5,6 +5,7 @@ mod checkpoint;
 mod clock;
 mod executor;
 mod fast_path;
+mod faults;
 mod guest;
 mod handlers;
 mod hosts;

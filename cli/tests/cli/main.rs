@@ -11,6 +11,7 @@ mod deny;
 mod dns;
 mod explain;
 mod external;
+mod faults;
 mod files;
 mod handlers;
 mod help;
