@@ -79,6 +79,7 @@ impl Policy {
             ("fs_denied", &self.fs_denied),
             ("cwd", self.cwd.as_slice()),
             ("workdir", self.workdir.as_slice()),
+            ("chroot", self.chroot.as_slice()),
         ] {
             if let Some(path) = paths.iter().find(|path| path.as_os_str().len() > MAX_PATH) {
                 let start = escape(&path.as_os_str().as_encoded_bytes()[..40]);
