@@ -77,7 +77,7 @@ fn a_sandbox_whose_handler_blocks_its_thread_holds_up_no_other_and_can_be_ended(
         let (done, report) = mpsc::channel();
         std::thread::spawn(move || {
             child.kill();
-            done.send(child.wait())
+            done.send(child.wait()).unwrap();
         });
         let report = report.recv_timeout(PATIENCE).unwrap();
         assert_eq!((report.outcome, report.signal), (Outcome::Signaled, Some(libc::SIGKILL)));
