@@ -5,7 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path, PathBuf};
 
 use globset::{GlobBuilder, GlobMatcher};
-use sbx_core::text::show;
+use sbx_core::text::{escape, show};
 
 /// The states of a match are the bits of one number.
 const MAX_NAMES: usize = 127;
@@ -178,7 +178,7 @@ fn part(name: &OsStr) -> Result<Part, String> {
         Some(text) => {
             match GlobBuilder::new(text).backslash_escape(true).empty_alternates(true).build() {
                 Ok(glob) => Ok(Part::Glob(name.into(), glob.compile_matcher())),
-                Err(error) => Err(error.kind().to_string()),
+                Err(error) => Err(escape(error.kind().to_string())),
             }
         }
     }
@@ -233,6 +233,12 @@ mod tests {
             );
         }
         assert_eq!(relation(&format!("/no/{}", "?".repeat(4091)), "/no/a"), Apart);
+    }
+
+    #[test]
+    fn the_cause_of_a_refusal_is_safe_to_print() {
+        let problem = Pattern::parse("/no/[z-\x1b]".as_ref()).unwrap_err().problem;
+        assert_eq!(problem, r"invalid range; 'z' > '\u{1b}'");
     }
 
     #[test]
