@@ -11,6 +11,24 @@ fn waiting(sandbox: Sandbox) -> Child {
     sandbox.stdin(Stdio::piped()).spawn(["cat"]).unwrap()
 }
 
+/// Runs the calling test again with a branch store of its own, which only the environment can choose.
+/// Returns true in that second run.
+fn has_own_store() -> bool {
+    if std::env::var_os("SBX_OWN_STORE").is_some() {
+        return true;
+    }
+    let store = tempfile::tempdir().unwrap();
+    let mut again = std::process::Command::new(std::env::current_exe().unwrap());
+    again
+        .args(["--exact", std::thread::current().name().unwrap()])
+        .stderr(std::process::Stdio::inherit());
+    let output =
+        again.env("SBX_OWN_STORE", "1").env("XDG_STATE_HOME", store.path()).output().unwrap();
+    let said = String::from_utf8_lossy(&output.stdout);
+    assert!(said.contains("1 passed"), "{said}");
+    false
+}
+
 fn says(sandbox: Sandbox, script: &str) -> String {
     String::from_utf8(sandbox.shell(script).unwrap().stdout)
         .unwrap()
@@ -64,6 +82,9 @@ fn a_sandbox_that_is_kept_open_ends_when_idle() {
 
 #[test]
 fn a_nested_sandbox_cannot_commit_past_its_parent() {
+    if !has_own_store() {
+        return;
+    }
     let folder = tempfile::tempdir().unwrap();
     let parent = Sandbox::new(Policy::new()).spawn(["sleep", "60"]).unwrap();
     let error =
@@ -73,6 +94,9 @@ fn a_nested_sandbox_cannot_commit_past_its_parent() {
 
 #[test]
 fn a_nested_sandbox_works_in_a_branch_of_its_parents() {
+    if !has_own_store() {
+        return;
+    }
     for isolation in [sbx::FsIsolation::Overlayfs, sbx::FsIsolation::Branchfs] {
         let folder = tempfile::tempdir().unwrap();
         std::fs::create_dir(folder.path().join("old")).unwrap();
