@@ -14,7 +14,7 @@ use super::view::View;
 use super::wiring::{self, Inputs, Parts};
 use super::workdir::Workdir;
 use super::{Sandbox, base, files, kernel, shipped};
-use crate::builtin::{HostSockets, Idle, Siblings};
+use crate::builtin::{HostSockets, Idle, Siblings, TopFolder};
 use crate::checkpoint::{self, Origin};
 use crate::live::{Lent, Live};
 use crate::observe::{self, Observer, Purpose};
@@ -124,6 +124,10 @@ pub(super) fn assemble(
         budgets: own_budgets.chain(budgets.iter().cloned()).collect(),
         mount: workdir.as_ref().map(Workdir::lend).transpose()?,
     };
+
+    let may_list_top =
+        policy.base && !is_denied.as_ref().is_some_and(|is_denied| is_denied("/".as_ref()));
+    handlers.extend(may_list_top.then(|| AnyHandler::new("base", TopFolder)));
 
     let mut finishers: Vec<Finisher> = Vec::new();
     if let Some(purpose) = sandbox.purpose {

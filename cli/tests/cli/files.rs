@@ -143,3 +143,16 @@ fn a_guest_opens_its_own_terminals_and_no_others() {
         world.contrast(flags, &code, "ok EACCES inner", "ok ok inner");
     }
 }
+
+#[test]
+fn the_top_folder_can_be_listed_and_leads_no_further() {
+    let world = World::new();
+    let code = "
+    os.chdir('/'); print('usr' in os.listdir() and os.listdir() == os.listdir('/'))
+    top = os.open('/', os.O_DIRECTORY)
+    attempt(lambda: os.open('var', os.O_DIRECTORY, dir_fd=top))
+    os.chdir('/var'); attempt(lambda: os.listdir('.'))";
+    for flags in [&[][..], &["--deny", "/nonexistent"]] {
+        world.contrast(flags, code, "True EACCES EACCES", "True ok ok");
+    }
+}
