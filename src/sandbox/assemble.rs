@@ -6,7 +6,7 @@ use std::os::fd::{AsRawFd, OwnedFd};
 use std::path::Path;
 use std::sync::Arc;
 
-use sbx_core::{AnyHandler, Gap, Host, Launch, LaunchError};
+use sbx_core::{AnyHandler, Feature, Gap, Host, Launch, LaunchError};
 
 use super::layer::Layer;
 use super::stdio::Streams;
@@ -125,8 +125,11 @@ pub(super) fn assemble(
         mount: workdir.as_ref().map(Workdir::lend).transpose()?,
     };
 
-    let may_list_top =
-        policy.base && !is_denied.as_ref().is_some_and(|is_denied| is_denied("/".as_ref()));
+    let host = sandbox.host.or_else(|| (!policy.strict).then(Host::probe));
+    // It protects nothing, so its absence is no gap.
+    let may_list_top = host.is_none_or(|host| host.has(Feature::Listener))
+        && policy.base
+        && !is_denied.as_ref().is_some_and(|is_denied| is_denied("/".as_ref()));
     handlers.extend(may_list_top.then(|| AnyHandler::new("base", TopFolder)));
 
     let mut finishers: Vec<Finisher> = Vec::new();
@@ -183,7 +186,7 @@ pub(super) fn assemble(
     if let Some(notify) = sandbox.on_stop {
         launch = launch.on_stop(notify);
     }
-    if let Some(host) = sandbox.host.or_else(|| (!policy.strict).then(Host::probe)) {
+    if let Some(host) = host {
         sandbox
             .on_gap
             .filter(|_| !policy.strict)
