@@ -81,6 +81,7 @@ impl Filesystem for BranchFs {
     }
 
     fn lookup(&self, _: &Request, folder: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let _turn = self.pace.turn();
         send_entry(
             reply,
             self.volume.with(|tree| match tree.find(folder.0, name)? {
@@ -104,6 +105,7 @@ impl Filesystem for BranchFs {
     }
 
     fn getattr(&self, _: &Request, id: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        let _turn = self.pace.turn();
         let shown = self
             .volume
             .with(|tree| tree.refresh(id.0).and_then(|()| self.attributes.of(tree, id.0)));
@@ -129,6 +131,7 @@ impl Filesystem for BranchFs {
         drops_set_id: bool,
         reply: ReplyAttr,
     ) {
+        let _turn = self.pace.turn();
         let change = |inode: &mut Inode| {
             let time = now();
             if drops_set_id {
@@ -155,6 +158,7 @@ impl Filesystem for BranchFs {
     }
 
     fn readlink(&self, _: &Request, id: INodeNo, reply: ReplyData) {
+        let _turn = self.pace.turn();
         answer!(reply, self.volume.with(|tree| tree.read_link(id.0)), |target| reply
             .data(target.as_bytes()));
     }
@@ -170,6 +174,7 @@ impl Filesystem for BranchFs {
         owner: Owner,
         reply: ReplyEntry,
     ) {
+        let _turn = self.pace.turn();
         send_entry(
             reply,
             self.make(folder, Some(name), owner, mode, Inode { rdev, ..Inode::default() }),
@@ -186,6 +191,7 @@ impl Filesystem for BranchFs {
         owner: Owner,
         reply: ReplyEntry,
     ) {
+        let _turn = self.pace.turn();
         let inode = Inode { size: BLOCK, ..Inode::default() };
         send_entry(
             reply,
@@ -202,6 +208,7 @@ impl Filesystem for BranchFs {
         owner: Owner,
         reply: ReplyEntry,
     ) {
+        let _turn = self.pace.turn();
         let inode = Inode {
             size: target.as_os_str().len() as u64,
             content: Content::Link(target.into()),
@@ -222,6 +229,7 @@ impl Filesystem for BranchFs {
         owner: Owner,
         reply: ReplyCreate,
     ) {
+        let _turn = self.pace.turn();
         send_created(reply, self.make(folder, Some(name), owner, mode, Inode::default()));
     }
 
@@ -236,6 +244,7 @@ impl Filesystem for BranchFs {
         owner: Owner,
         reply: ReplyCreate,
     ) {
+        let _turn = self.pace.turn();
         let made = self.make(folder, None, owner, mode, Inode::default());
         send_created(
             reply,
@@ -246,16 +255,19 @@ impl Filesystem for BranchFs {
     }
 
     fn link(&self, _: &Request, id: INodeNo, folder: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let _turn = self.pace.turn();
         let link =
             |tree: &mut Tree| tree.link(folder.0, name, id.0).and_then(|()| self.lend(tree, id.0));
         send_entry(reply, self.volume.patiently(|| self.volume.with(link)));
     }
 
     fn unlink(&self, _: &Request, folder: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _turn = self.pace.turn();
         send_done(reply, self.volume.with(|tree| tree.remove(folder.0, name, false)));
     }
 
     fn rmdir(&self, _: &Request, folder: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _turn = self.pace.turn();
         send_done(reply, self.volume.with(|tree| tree.remove(folder.0, name, true)));
     }
 
@@ -270,6 +282,7 @@ impl Filesystem for BranchFs {
         _: Option<Owner>,
         reply: ReplyEmpty,
     ) {
+        let _turn = self.pace.turn();
         send_done(
             reply,
             self.volume
@@ -279,10 +292,12 @@ impl Filesystem for BranchFs {
 
     /// This answer makes the kernel open every file by itself from now on.
     fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
+        let _turn = self.pace.turn();
         reply.error(fuser::Errno::ENOSYS);
     }
 
     fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        let _turn = self.pace.turn();
         reply.error(fuser::Errno::ENOSYS);
     }
 
@@ -297,6 +312,7 @@ impl Filesystem for BranchFs {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
+        let _turn = self.pace.turn();
         answer!(reply, self.volume.read(id.0, at, length), |bytes| reply.data(&bytes));
     }
 
@@ -312,6 +328,7 @@ impl Filesystem for BranchFs {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
+        let _turn = self.pace.turn();
         let write = |bytes| {
             self.volume.write(id.0, at, bytes, flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID))
         };
@@ -341,6 +358,7 @@ impl Filesystem for BranchFs {
         mode: i32,
         reply: ReplyEmpty,
     ) {
+        let _turn = self.pace.turn();
         let flags = FallocateFlags::from_bits_retain(mode as u32);
         send_done(reply, self.volume.patiently(|| self.volume.allocate(id.0, at, length, flags)));
     }
@@ -358,6 +376,7 @@ impl Filesystem for BranchFs {
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
+        let _turn = self.pace.turn();
         let copied =
             self.volume.patiently(|| self.volume.copy((from.0, at), (to.0, to_at), length));
         answer!(reply, copied, |count| reply.written(count as u32));
@@ -372,18 +391,22 @@ impl Filesystem for BranchFs {
         whence: i32,
         reply: ReplyLseek,
     ) {
+        let _turn = self.pace.turn();
         answer!(reply, self.volume.seek(id.0, at, whence), |at| reply.offset(at as i64));
     }
 
     fn fsync(&self, _: &Request, id: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        let _turn = self.pace.turn();
         send_done(reply, self.volume.sync(id.0));
     }
 
     fn fsyncdir(&self, _: &Request, id: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        let _turn = self.pace.turn();
         send_done(reply, self.volume.sync(id.0));
     }
 
     fn opendir(&self, _: &Request, id: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        let _turn = self.pace.turn();
         let is_current = self
             .volume
             .with(|tree| self.listings.lock().map_err(|_| Errno::IO)?.is_current(tree, id.0));
@@ -401,12 +424,14 @@ impl Filesystem for BranchFs {
         offset: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
+        let _turn = self.pace.turn();
         answer!(reply, self.volume.with(|tree| self.list(tree, id.0, offset, &mut reply)), |()| {
             reply.ok()
         });
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+        let _turn = self.pace.turn();
         let quota = &self.volume.quota;
         // What has just been removed should show as free.
         for _ in (0..10).take_while(|_| quota.limit.is_some() && quota.orphans.load(SeqCst) > 0) {
@@ -440,14 +465,17 @@ impl Filesystem for BranchFs {
         _: u32,
         reply: ReplyEmpty,
     ) {
+        let _turn = self.pace.turn();
         send_done(reply, self.volume.with(|tree| tree.set_xattr(id.0, name, Some(value), flags)));
     }
 
     fn removexattr(&self, _: &Request, id: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _turn = self.pace.turn();
         send_done(reply, self.volume.with(|tree| tree.set_xattr(id.0, name, None, 0)));
     }
 
     fn getxattr(&self, _: &Request, id: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+        let _turn = self.pace.turn();
         if !disk::is_user_xattr(name) {
             return reply.error(fuser::Errno::EOPNOTSUPP);
         }
@@ -459,6 +487,7 @@ impl Filesystem for BranchFs {
     }
 
     fn listxattr(&self, _: &Request, id: INodeNo, room: u32, reply: ReplyXattr) {
+        let _turn = self.pace.turn();
         let all = self.volume.with(|tree| tree.xattrs(id.0));
         send_xattr(
             reply,

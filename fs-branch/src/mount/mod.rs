@@ -5,6 +5,7 @@ mod fuse;
 mod fusermount;
 mod listing;
 mod overlay;
+mod pace;
 mod server;
 mod service;
 mod volume;

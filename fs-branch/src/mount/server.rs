@@ -10,13 +10,12 @@ use std::sync::{Arc, RwLock, mpsc};
 use fuser::{Config, Session, SessionACL};
 
 use super::Scratch;
+use super::pace::{Pace, THREADS};
 use super::service::BranchFs;
 use super::volume::Volume;
 use crate::quota::Quota;
 use crate::tree::{Layer, Tree};
 use crate::{disk, sys};
-
-const THREADS: usize = 4;
 
 pub(super) struct Setup {
     pub(super) chain: Vec<Layer>,
@@ -80,7 +79,7 @@ impl Server {
                     config.n_threads = Some(THREADS);
                     // The kernel decides who may use the mount.
                     let session = Session::from_fd(
-                        BranchFs::new(volume.clone(), only_group),
+                        BranchFs::new(volume.clone(), Pace::new(device.try_clone()?), only_group),
                         device.into(),
                         SessionACL::All,
                         config,

@@ -9,20 +9,22 @@ use rustix::io::Errno;
 
 use super::attributes::{Attributes, Shown};
 use super::listing::Listings;
+use super::pace::Pace;
 use super::volume::Volume;
 use crate::inode::{Inode, Meta, now};
 use crate::tree::Tree;
 
 pub(super) struct BranchFs {
     pub(super) volume: Arc<Volume>,
+    pub(super) pace: Pace,
     /// Taken under the tree's lock.
     pub(super) listings: Mutex<Listings>,
     pub(super) attributes: Attributes,
 }
 
 impl BranchFs {
-    pub(super) fn new(volume: Arc<Volume>, only_group: Option<u32>) -> Self {
-        Self { volume, listings: Mutex::default(), attributes: Attributes { only_group } }
+    pub(super) fn new(volume: Arc<Volume>, pace: Pace, only_group: Option<u32>) -> Self {
+        Self { volume, pace, listings: Mutex::default(), attributes: Attributes { only_group } }
     }
 
     /// Hands the kernel a reference to a node.
