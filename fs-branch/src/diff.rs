@@ -176,7 +176,7 @@ fn is_same((old, a): (&Tree, u64), (new, b): (&Tree, u64), by_links: bool) -> io
         content if *content != y.content => false,
         Content::Base => same_origin,
         Content::Blob(_) => a == b,
-        Content::Empty | Content::Link(_) => x.rdev == y.rdev,
+        Content::Empty | Content::Link(_) | Content::Inline(_) => x.rdev == y.rdev,
     };
     // Attributes that cannot be read count as none.
     let xattrs = |tree: &Tree, id| tree.xattrs(id).unwrap_or_default();

@@ -144,6 +144,8 @@ pub(crate) enum Content {
     /// A file in this layer, named after the node.
     Blob(u64),
     Link(OsString),
+    /// A small file that was written in one go. It saves making a real one, which costs far more.
+    Inline(Vec<u8>),
 }
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]

@@ -33,6 +33,15 @@ pub(super) fn drop_set_id(inode: &mut Inode) {
     inode.meta.mode &= !(libc::S_ISUID | group);
 }
 
+fn touch(inode: &mut Inode, drops_set_id: bool) {
+    inode.ctime = now();
+    inode.meta.mtime = inode.ctime;
+    inode.incomplete &= inode.size > 0;
+    if drops_set_id {
+        drop_set_id(inode);
+    }
+}
+
 impl Volume {
     pub(super) fn new(tree: Tree) -> Self {
         let (quota, dense) = (tree.quota.clone(), tree.dense);
@@ -150,15 +159,7 @@ impl Volume {
         drops_set_id: bool,
         result: io::Result<T>,
     ) -> io::Result<T> {
-        let touch = |inode: &mut Inode| {
-            inode.ctime = now();
-            inode.meta.mtime = inode.ctime;
-            inode.incomplete &= inode.size > 0;
-            if drops_set_id {
-                drop_set_id(inode);
-            }
-        };
-        self.with(|tree| tree.note_data(id, file, touch)).and(result)
+        self.with(|tree| tree.note_data(id, file, |inode| touch(inode, drops_set_id))).and(result)
     }
 
     pub(super) fn read(&self, id: u64, at: u64, length: u32) -> io::Result<Vec<u8>> {
@@ -174,6 +175,11 @@ impl Volume {
         drops_set_id: bool,
     ) -> io::Result<()> {
         let stripe = self.stripe(id);
+        if at == 0 && self.with(|tree| tree.can_inline(id, bytes.len() as u64))? {
+            return self.with(|tree| {
+                tree.set_inline(id, bytes.into(), |inode| touch(inode, drops_set_id))
+            });
+        }
         let file = self.writable(id, u64::MAX, &stripe)?;
         let _room = self.room_for(&file, at, bytes.len() as u64, true)?;
         self.changed(id, &file, drops_set_id, file.write_all_at(bytes, at))
@@ -219,9 +225,20 @@ impl Volume {
         length: u64,
     ) -> io::Result<u64> {
         let stripe = self.stripe(to);
-        let file = self.writable(to, u64::MAX, &stripe)?;
+        if from == to {
+            // The source must be the copy that is about to be written.
+            self.writable(to, u64::MAX, &stripe)?;
+        }
         let Some(source) = self.with(|tree| tree.file(from))? else { return Ok(0) };
         let length = length.min(MAX_COPY).min(source.metadata()?.len().saturating_sub(at));
+        if to_at == 0 && self.with(|tree| tree.can_inline(to, length))? {
+            let bytes = disk::read_at(&source, at, length as usize)?;
+            let count = bytes.len() as u64;
+            return self
+                .with(|tree| tree.set_inline(to, bytes, |inode| touch(inode, true)))
+                .map(|()| count);
+        }
+        let file = self.writable(to, u64::MAX, &stripe)?;
         let _room = self.room_for(&file, to_at, length, false)?;
         self.changed(to, &file, true, disk::copy_range(&source, at, &file, to_at, length))
     }

@@ -4,16 +4,21 @@ use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::io;
 use std::os::unix::ffi::OsStringExt;
+use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::Arc;
 
-use rustix::fs::{self, AtFlags, OFlags};
+use rustix::fs::{self, AtFlags, MemfdFlags, OFlags};
 use rustix::io::Errno;
 
 use super::Tree;
 use crate::disk::{self, hex};
 use crate::inode::{Content, Inode, Status, Xattrs, now};
+use crate::quota::BLOCK;
 
+const MAX_INLINE: u64 = 32 << 10;
+/// Inline data is held in memory, and counts as metadata. With this much of that, files go to disk.
+const INLINE_BUDGET: u64 = 32 << 20;
 const MAX_OPEN_FILES: usize = 256;
 /// For all attributes of a node. ext4 has one block for them, and a commit must be able to set them.
 const MAX_XATTRS: u64 = 4000;
@@ -56,6 +61,11 @@ impl Tree {
                 }
                 file
             }
+            (Content::Inline(bytes), _) => {
+                let file = File::from(fs::memfd_create("branchfs", MemfdFlags::CLOEXEC)?);
+                file.write_all_at(bytes, 0)?;
+                file
+            }
             _ => return Ok(None),
         };
         Ok(Some(self.keep_open(id, file)))
@@ -66,6 +76,25 @@ impl Tree {
             self.files.retain(|_, _| disk::random().is_multiple_of(2));
         }
         self.files.entry(id).insert_entry(file.into()).get().clone()
+    }
+
+    /// Whether a node's data can be kept inline, if it becomes `length` bytes.
+    pub(crate) fn can_inline(&self, id: u64, length: u64) -> io::Result<bool> {
+        let fits = (1..=MAX_INLINE).contains(&length) && self.metadata < INLINE_BUDGET;
+        Ok(fits && self.inode(id)?.content == Content::Empty)
+    }
+
+    pub(crate) fn set_inline(
+        &mut self,
+        id: u64,
+        bytes: Vec<u8>,
+        change: impl FnOnce(&mut Inode),
+    ) -> io::Result<()> {
+        self.admit((bytes.len() as u64).next_multiple_of(BLOCK))?;
+        self.update(id, |inode| {
+            (inode.size, inode.content) = (bytes.len() as u64, Content::Inline(bytes));
+            change(inode);
+        })
     }
 
     /// An empty file in the top layer, for [`adopt`](Self::adopt).

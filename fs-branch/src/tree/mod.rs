@@ -21,7 +21,7 @@ use rustix::io::Errno;
 
 use crate::disk;
 use crate::inode::{Content, Entry, Event, Inode, Stamp, Status, Time};
-use crate::quota::{ENTRY_COST, Quota};
+use crate::quota::{BLOCK, ENTRY_COST, Quota};
 
 pub(crate) const ROOT: u64 = 1;
 /// A node has its origin's inode number if that is free. The branch's own numbers start here.
@@ -206,7 +206,8 @@ impl Tree {
             let node = self.node_mut(id)?;
             let was_recorded = std::mem::replace(&mut node.recorded, true);
             let (parent, name) = (node.parent, std::mem::take(&mut node.name));
-            let event = Event::Node(id, node.inode.clone().into());
+            let logged = if node.inode.links == 0 { Inode::default() } else { node.inode.clone() };
+            let event = Event::Node(id, logged.into());
             self.events.push(event);
             self.charge(id)?;
             let Some(folder) = self.nodes.get(&parent).filter(|_| !was_recorded && id != ROOT)
@@ -249,6 +250,10 @@ impl Tree {
             Content::Blob(_) if dense => (metadata, node.allocated.max(inode.size)),
             Content::Blob(_) => (metadata, node.allocated),
             Content::Link(target) => (metadata + target.len() as u64, 0),
+            Content::Inline(bytes) => {
+                node.allocated = (bytes.len() as u64).next_multiple_of(BLOCK);
+                (metadata + node.allocated, 0)
+            }
             Content::Base | Content::Empty => (metadata, 0),
         };
         let before = std::mem::replace(&mut node.charged, cost);

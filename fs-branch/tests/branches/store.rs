@@ -62,7 +62,7 @@ fn damage_and_later_formats_are_refused_and_left_untouched() {
     ];
     for (damage, cause) in cases {
         let Some(world) = World::new(Backend::Fuse) else { return };
-        drop(world.edited("work", "echo x > a"));
+        drop(world.edited("work", "echo x > a; echo y >> a"));
         sh(world.store.path(), damage);
         let before = picture(&world.root);
         let error = Store::open(world.store.path())
