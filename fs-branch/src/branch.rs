@@ -219,6 +219,8 @@ impl Branch {
             record.close_head(
                 merged.and_then(|()| tree.settle()).map_err(parent.failure("commit to"))?,
             );
+            // Its files are hard links to ones that snapshots may hold, so they must never be written.
+            record.head_is_open = false;
             parent.view_of(&record, record.head)?.quota.used()
         };
         if let Some(limit) = record.max_disk
@@ -294,7 +296,13 @@ impl Branch {
                 }
                 tree.settle()
             };
-            let length = repair().map_err(self.failure("take in the changes to"))?;
+            let source = if imports {
+                self.place().join(mount::OVERLAY).join("upper")
+            } else {
+                self.place()
+            };
+            let length = repair()
+                .map_err(Error::at("take in the changed files, which remain in", source))?;
             self.record.close_head(length);
             self.save()?;
         }

@@ -88,5 +88,7 @@ mod tests {
         let contents = [Content::Empty, Content::Base, Content::Link("l".into())];
         let bytes = encode(&(events, record, contents)).unwrap();
         assert_eq!(bytes[..HEADER], [92, 0, 0, 0, 179, 48, 7, 57]);
+        let bytes = encode(&(Content::Inline(vec![1]), Event::Synced(2, 3))).unwrap();
+        assert_eq!(bytes[HEADER..], [4, 1, 1, 3, 2, 3]);
     }
 }

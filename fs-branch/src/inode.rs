@@ -211,4 +211,6 @@ pub(crate) enum Event {
     Reset,
     Node(u64, Box<Inode>),
     Entry(u64, OsString, Entry),
+    /// The log of this layer was on the disk up to this length. It has a frame to itself.
+    Synced(u64, u64),
 }

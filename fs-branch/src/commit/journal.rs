@@ -14,16 +14,17 @@ use crate::{disk, frame};
 
 pub(crate) const JOURNAL: &str = "journal";
 
-/// Undoing goes back through the phases, so that it can be cut short too.
+/// Undoing goes back through the phases, so that it can be cut short too. The byte has no checksum, so any
+/// two values differ in four bits.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 #[repr(u8)]
 pub(super) enum Phase {
     /// Nothing of the base is in the stage.
     #[default]
-    Staging = b's',
-    Taking = b't',
-    Putting = b'p',
-    Done = b'd',
+    Staging = 0x0f,
+    Taking = 0x33,
+    Putting = 0x55,
+    Done = 0x66,
 }
 
 /// All paths are relative to the base.

@@ -18,6 +18,7 @@ use crate::inode::{Meta, Status};
 use crate::tree::Tree;
 
 const ACL: &str = "system.posix_acl_access";
+const DEFAULT_ACL: &str = "system.posix_acl_default";
 
 pub(super) fn fill(
     site: &Site,
@@ -29,6 +30,10 @@ pub(super) fn fill(
     how.step()?;
     site.set_root_mode(journal.root_modes.0 | 0o700)?;
     let stage = disk::ensure_folder(&site.base, &journal.stage)?;
+    // All that is staged would inherit it, wherever it is to go.
+    if disk::xattr(&stage, DEFAULT_ACL.as_ref())?.is_some() {
+        fs::fremovexattr(&stage, DEFAULT_ACL)?;
+    }
     let (mut first_slots, mut written) = (HashMap::new(), vec![String::new()]);
     for (put, source) in journal.puts.iter_mut().zip(sources) {
         how.step()?;

@@ -12,13 +12,15 @@ use std::path::{Path, PathBuf};
 use rustix::fs::{self, OFlags};
 use sbx_namespaces::Namespaces;
 
-use crate::disk;
 use crate::error::about;
 use crate::inode::{Content, Inode, Status, Time, Xattrs};
 use crate::tree::{ROOT, Tree};
+use crate::{disk, frame};
 
-/// In a branch's folder. It holds `upper` and `work`.
+/// In a branch's folder. It holds `upper`, `work` and `base`.
 pub(crate) const OVERLAY: &str = "overlay";
+/// Which folder the base was, as another may have its path by the end of the run.
+const BASE: &str = "base";
 /// The attributes that overlayfs keeps for itself. A guest's own get the second word twice.
 const PRIVATE: &[u8] = b"user.overlay.";
 
@@ -42,6 +44,7 @@ pub(super) fn mount(
     }
     upper.set_times(FileTimes::new().set_modified(status.modified()?))?;
     disk::chmod(&upper, status.mode())?;
+    disk::replace(&draft, BASE, &frame::encode(&Status::of(base, "")?.stamp.identity())?, false)?;
     fs::renameat(home, "overlay.new", home, OVERLAY)?;
 
     // By descriptor, so that no character in a path means anything in the options.
@@ -127,6 +130,12 @@ pub(crate) fn import(home: &File, tree: &mut Tree, since: Time) -> io::Result<()
             import.tree.end_operation();
         }
         import.describe(id, upper)?;
+    }
+    let mounted = disk::open(home, format!("{OVERLAY}/{BASE}"), OFlags::RDONLY)
+        .and_then(|file| frame::read(&file));
+    let is_same = mounted.ok() == Some(Status::of(tree.base()?, "")?.stamp.identity());
+    if !is_same && !disk::names(&root)?.is_empty() {
+        tree.update(ROOT, |inode| inode.disputed = true)?;
     }
     Ok(())
 }

@@ -91,13 +91,14 @@ impl Volume {
 
     /// The node's file in the top layer. If it must be copied there, only `keep` bytes are.
     fn writable(&self, id: u64, keep: u64, _stripe: &MutexGuard<'_, ()>) -> io::Result<Arc<File>> {
-        let (is_on_top, source, durable) = self.with(|tree| {
+        let (is_on_top, source, must_last, paid) = self.with(|tree| {
             tree.admit(0)?;
             let is_on_top = tree.is_on_top(tree.inode(id)?);
             Ok((
                 is_on_top,
                 if is_on_top || keep > 0 { tree.file(id)? } else { None },
-                tree.is_durable(),
+                tree.must_last(id)?,
+                tree.data_cost(id)?,
             ))
         })?;
         let Some(source) = source else {
@@ -106,11 +107,13 @@ impl Volume {
         if is_on_top {
             return Ok(source);
         }
-        let _room = self.quota.reserve((source.metadata()?.blocks() * 512).min(keep))?;
+        let _room = self
+            .quota
+            .reserve((source.metadata()?.blocks() * 512).min(keep).saturating_sub(paid))?;
         let blob = self.with(|tree| tree.new_blob(id))?;
         // After a power cut, the log must not name a copy that never reached the disk.
         let copied = disk::copy(&source, &blob, keep)
-            .and_then(|()| if durable { blob.sync_data() } else { Ok(()) });
+            .and_then(|()| if must_last { blob.sync_data() } else { Ok(()) });
         self.with(|tree| {
             copied.and_then(|()| tree.adopt(id, blob)).inspect_err(|_| tree.remove_blob(id))
         })
@@ -262,10 +265,13 @@ impl Volume {
                 return Ok(None);
             }
             let data = if tree.is_on_top(tree.inode(id)?) { tree.file(id)? } else { None };
-            Ok(Some((data, tree.flush()?)))
+            Ok(Some((data, tree.flush()?, tree.mark()?)))
         })?;
-        files.map_or(Ok(()), |(data, log)| {
-            data.as_deref().into_iter().chain(&log).try_for_each(File::sync_all)
+        let Some((data, log, mark)) = files else { return Ok(()) };
+        data.as_deref().into_iter().chain(&log).try_for_each(File::sync_all)?;
+        self.with(|tree| {
+            tree.note_synced(mark);
+            Ok(())
         })
     }
 }

@@ -19,6 +19,8 @@ use crate::quota::BLOCK;
 const MAX_INLINE: u64 = 32 << 10;
 /// Inline data is held in memory, and counts as metadata. With this much of that, files go to disk.
 const INLINE_BUDGET: u64 = 32 << 20;
+/// A log can hold the data more than once, so under a quota the budget is one part in this many of that.
+const QUOTA_PARTS: u64 = 16;
 const MAX_OPEN_FILES: usize = 256;
 /// For all attributes of a node. ext4 has one block for them, and a commit must be able to set them.
 const MAX_XATTRS: u64 = 4000;
@@ -80,7 +82,9 @@ impl Tree {
 
     /// Whether a node's data can be kept inline, if it becomes `length` bytes.
     pub(crate) fn can_inline(&self, id: u64, length: u64) -> io::Result<bool> {
-        let fits = (1..=MAX_INLINE).contains(&length) && self.metadata < INLINE_BUDGET;
+        let budget =
+            self.quota.limit.map_or(INLINE_BUDGET, |limit| INLINE_BUDGET.min(limit / QUOTA_PARTS));
+        let fits = (1..=MAX_INLINE).contains(&length) && self.metadata < budget;
         Ok(fits && self.inode(id)?.content == Content::Empty)
     }
 
@@ -91,9 +95,25 @@ impl Tree {
         change: impl FnOnce(&mut Inode),
     ) -> io::Result<()> {
         self.admit((bytes.len() as u64).next_multiple_of(BLOCK))?;
+        self.node_mut(id)?.inlined_at = Some(self.flushes);
         self.update(id, |inode| {
             (inode.size, inode.content) = (bytes.len() as u64, Content::Inline(bytes));
             change(inode);
+        })
+    }
+
+    /// Whether a power cut must not take a node's data. It may take what is inline and was never synced.
+    pub(crate) fn must_last(&self, id: u64) -> io::Result<bool> {
+        Ok(self.is_durable() && self.node(id)?.inlined_at != Some(self.flushes))
+    }
+
+    /// What the branch pays for a node's data, and gets back when that is replaced.
+    pub(crate) fn data_cost(&self, id: u64) -> io::Result<u64> {
+        let node = self.node(id)?;
+        Ok(if matches!(node.inode.content, Content::Blob(_) | Content::Inline(_)) {
+            node.allocated
+        } else {
+            0
         })
     }
 

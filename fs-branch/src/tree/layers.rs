@@ -48,6 +48,25 @@ pub(super) struct Top {
     durable: bool,
 }
 
+/// A place in one of the logs that a tree has written.
+#[derive(Clone, Copy)]
+pub(crate) struct Mark {
+    log: u64,
+    length: u64,
+}
+
+/// What the `Synced` frames of `layer` say, wherever they are in `bytes`. A guest cannot forge one in a file's
+/// data, because it does not know the layer's id.
+fn synced_lengths(bytes: &[u8], layer: u64) -> impl Iterator<Item = u64> {
+    const LONGEST_FRAME: usize = 32;
+    (0..bytes.len()).filter_map(move |at| {
+        match frame::decode::<Vec<Event>>(&bytes[at..bytes.len().min(at + LONGEST_FRAME)])?.0[..] {
+            [Event::Synced(id, length)] if id == layer => Some(length),
+            _ => None,
+        }
+    })
+}
+
 impl Tree {
     /// Replays `chain`, which starts with the lowest layer. Also returns the length of the last log.
     pub(crate) fn load(
@@ -68,6 +87,8 @@ impl Tree {
             files: HashMap::new(),
             events: Vec::new(),
             metadata: 0,
+            logs: 0,
+            flushes: 0,
             quota,
             dense: false,
         };
@@ -105,6 +126,7 @@ impl Tree {
             for event in events {
                 match event {
                     Event::Reset => self.nodes.clear(),
+                    Event::Synced(..) => {}
                     Event::Node(id, inode) => {
                         self.next_id = self.next_id.max(id);
                         if inode.links == 0 {
@@ -121,12 +143,15 @@ impl Tree {
             }
         }
         let length = (bytes.len() - rest.len()) as u64;
-        match layer.length {
-            Some(expected) if expected != length || !rest.is_empty() => {
-                Err(damage(format!("layers/{path} is cut short or altered at byte {length}")))
-            }
-            _ => Ok(length),
+        let is_damaged = match layer.length {
+            Some(expected) => expected != length || !rest.is_empty(),
+            // A crash can tear only what was written after the last sync.
+            None => synced_lengths(rest, layer.id).any(|synced| synced > length),
+        };
+        if is_damaged {
+            return Err(damage(format!("layers/{path} is cut short or altered at byte {length}")));
         }
+        Ok(length)
     }
 
     /// Drops the nodes that no name leads to.
@@ -178,6 +203,10 @@ impl Tree {
         let folder = disk::ensure_folder(&self.layers, &hex(id))?;
         let log = disk::open(&folder, LOG, OFlags::RDWR | OFlags::CREATE)?;
         log.set_len(length)?;
+        let is_resumed = durable && length > 0;
+        if is_resumed {
+            log.sync_data()?;
+        }
         let rewrite_at = length + SLACK;
         self.top = Some(Top {
             id,
@@ -189,6 +218,10 @@ impl Tree {
             is_stuck: false,
             durable,
         });
+        self.logs += 1;
+        if is_resumed {
+            self.note_synced(self.mark()?);
+        }
         self.end_operation();
         Ok(())
     }
@@ -256,12 +289,31 @@ impl Tree {
         (top.log, top.length) = (log, bytes.len() as u64);
         top.rewrite_at = top.length * 2 + SLACK;
         top.backlog.clear();
+        self.logs += 1;
+        self.note_synced(self.mark()?);
         Ok(())
+    }
+
+    /// How far the log has been written.
+    pub(crate) fn mark(&self) -> io::Result<Mark> {
+        Ok(Mark { log: self.logs, length: self.top()?.length })
+    }
+
+    /// Notes in the log that it is on the disk up to `mark`, so that damage there is not taken for a crash's.
+    pub(crate) fn note_synced(&mut self, mark: Mark) {
+        if let Some(top) = self.top.as_mut().filter(|top| top.durable && self.logs == mark.log)
+            && mark.length > 0
+            && let Ok(frame) = frame::encode(&vec![Event::Synced(top.id, mark.length)])
+        {
+            top.backlog.extend(frame);
+            let _ = top.flush();
+        }
     }
 
     /// Writes the log out, and returns what must be synced for it to last.
     pub(crate) fn flush(&mut self) -> io::Result<[File; 3]> {
         self.end_operation();
+        self.flushes += 1;
         let top = self.top.as_mut().ok_or(Errno::ROFS)?;
         top.flush()?;
         Ok([top.log.try_clone()?, top.folder.try_clone()?, self.layers.try_clone()?])

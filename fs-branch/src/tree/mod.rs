@@ -48,6 +48,8 @@ pub(crate) struct Node {
     /// What it has been charged, for metadata and for data.
     charged: (u64, u64),
     is_orphan: bool,
+    /// The tree's `flushes` when it got inline data.
+    inlined_at: Option<u64>,
     /// Counts the changes to its entries.
     pub(crate) version: u64,
 }
@@ -68,6 +70,9 @@ pub(crate) struct Tree {
     /// The changes of the operation under way.
     events: Vec<Event>,
     metadata: u64,
+    /// How many logs it has begun, and how often one was made ready for a sync.
+    logs: u64,
+    flushes: u64,
     pub(crate) quota: Arc<Quota>,
     /// Whether a hole costs as much as data.
     pub(crate) dense: bool,

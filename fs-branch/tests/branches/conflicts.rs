@@ -127,3 +127,61 @@ fn siblings_merge_unless_they_changed_the_same_path() {
         "test \"$(echo $(cat a c d/* e/sub/f))\" = '3 b 3 d/sub/f'; test -d n -a ! -e b",
     );
 }
+
+#[test]
+fn a_base_that_is_swapped_under_a_mount_conflicts() {
+    for world in World::each() {
+        sh(&world.root, "mkdir other; echo ours > base/f; echo only > other/f");
+        let mut branch = world.create("work");
+        sh(&world.mount(&mut branch).path, "echo x >> f");
+        sh(&world.root, "mv base old; mv other base");
+        let result = branch.commit(Commit::new());
+        assert!(matches!(&result, Err(Error::Conflict(_))), "{result:?}");
+        sh(&world.base, "grep -qx only f");
+    }
+}
+
+#[test]
+fn a_merged_child_shares_no_writable_file_with_a_snapshot() {
+    let Some(world) = World::new(Backend::Fuse) else { return };
+    let mut parent = world.edited("parent", "head -c 100000 /dev/zero > f");
+    parent.snapshot("before").unwrap();
+    let mut child = parent.fork("child", Options::new()).unwrap();
+    world.edit(&mut child, "chmod +x f");
+    world.edit(&mut parent, "touch other");
+    drop(parent);
+    child.commit(Commit::new()).unwrap();
+    let mut parent = world.store.branch("parent").unwrap();
+    world.edit(&mut parent, "echo new | dd of=f conv=notrunc");
+    parent.rollback("before").unwrap();
+    world.edit(&mut parent, "head -c 100000 /dev/zero | cmp - f");
+}
+
+#[test]
+fn a_changed_file_does_not_inherit_the_default_acl_of_the_base() {
+    // The version, then a tag, rights and an id for each of: owner, user 1, group, mask and others.
+    let entries: [(u16, u16, u32); 5] =
+        [(1, 7, !0), (2, 7, 1), (4, 5, !0), (0x10, 7, !0), (0x20, 0, !0)];
+    let mut acl = 2u32.to_le_bytes().to_vec();
+    for (tag, rights, id) in entries {
+        acl.extend([&tag.to_le_bytes()[..], &rights.to_le_bytes(), &id.to_le_bytes()].concat());
+    }
+    for world in World::each() {
+        let has_acl = |name| {
+            rustix::fs::getxattr(world.base.join(name), "system.posix_acl_access", &mut [0; 99])
+                .is_ok()
+        };
+        sh(&world.base, PROJECT);
+        let branch = world.edited("work", "echo x >> d/f");
+        rustix::fs::setxattr(
+            &world.base,
+            "system.posix_acl_default",
+            &acl,
+            rustix::fs::XattrFlags::empty(),
+        )
+        .unwrap();
+        branch.commit(Commit::new()).unwrap();
+        sh(&world.base, "grep -q x d/f; touch direct");
+        assert_eq!(["d/f", "direct"].map(has_acl), [false, true]);
+    }
+}

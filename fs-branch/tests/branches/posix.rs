@@ -137,3 +137,16 @@ fn a_mount_catches_up_with_edits_to_the_base() {
     }
     sh(&mount.path, "test \"$(echo * $(cat ./*))\" = 'a c own new new own'");
 }
+
+#[test]
+fn a_full_branch_can_rewrite_what_it_has_paid_for() {
+    let Some(world) = World::new(Backend::Fuse) else { return };
+    let options = Options::new().max_disk(Some(MIB as u64));
+    let mut branch = world.store.create("work", &world.base, options).unwrap();
+    let mount = world.mount(&mut branch);
+    fs::write(mount.path.join("small"), [1; 20_000]).unwrap();
+    fs::write(mount.path.join("large"), vec![1; 600_000]).unwrap();
+    branch.snapshot("before").unwrap();
+    assert_eq!(fs::write(mount.path.join("rest"), vec![1; MIB]).unwrap_err().kind(), StorageFull);
+    sh(&mount.path, "for name in small large; do echo x | dd of=$name conv=notrunc; done");
+}

@@ -88,3 +88,24 @@ fn a_tree_too_deep_to_commit_is_refused_and_can_be_aborted() {
         sh(&world.root, "test -z \"$(find base store/*/ -mindepth 1)\"");
     }
 }
+
+#[test]
+fn after_a_crash_only_what_was_never_synced_may_be_torn() {
+    for (place, is_damage) in [("20", true), ("$(($(stat -c %s $log) - 2))", false)] {
+        let Some(world) = World::new(Backend::Fuse) else { return };
+        let mut branch = world.create("work");
+        sh(&world.mount(&mut branch).path, "echo x > a; sync a; echo y > b");
+        // A copy of a store that is in use is what a crash would leave.
+        sh(&world.root, "cp -r store crashed");
+        let alter = format!(
+            "for log in crashed/layers/*/log; do printf xx | dd of=$log bs=1 seek={place} conv=notrunc; done"
+        );
+        sh(&world.root, &alter);
+        let store = Store::open(world.root.join("crashed")).unwrap();
+        match store.branch("work").and_then(|branch| branch.commit(Commit::new())) {
+            Err(Error::Damaged { .. }) if is_damage => {}
+            Ok(_) if !is_damage => sh(&world.base, "grep -q x a"),
+            other => panic!("{place}: {other:?}"),
+        }
+    }
+}
