@@ -54,7 +54,7 @@ struct State {
 
 impl Handler for Endings {
     fn interests(&self) -> Interests {
-        Interests::new().lifecycle()
+        Interests::new().processes()
     }
 
     fn event(&self, event: &Event<'_>) {

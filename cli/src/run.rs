@@ -6,6 +6,7 @@ use std::io::IsTerminal;
 use std::os::fd::RawFd;
 use std::path::{Path, PathBuf};
 
+use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
 use nix::fcntl::{FcntlArg, fcntl};
 use nix::sys::signal::Signal;
@@ -51,10 +52,26 @@ pub(crate) fn command_args() -> [Arg; 2] {
     let script = Arg::new("script")
         .short('e')
         .value_name("SCRIPT")
-        .help("Run /bin/sh -c SCRIPT; COMMAND becomes its $1, $2, ...");
+        .help("Run /bin/sh -c SCRIPT; COMMAND becomes its $1, $2, ...")
+        .value_parser(OsStringValueParser::new().try_map(script));
     let command = Arg::new("command").value_name("COMMAND").help("The program and its arguments");
-    [script, command.num_args(1..).trailing_var_arg(true).required_unless_present("script")]
-        .map(|arg| arg.value_parser(value_parser!(OsString)))
+    let command = command.num_args(1..).trailing_var_arg(true).required_unless_present("script");
+    [script, command.value_parser(value_parser!(OsString))]
+}
+
+/// `-e NAME=VALUE` is a habit from Docker. As a script it would succeed, and run nothing.
+fn script(text: OsString) -> Result<OsString, &'static str> {
+    let is_name = |name: &str| {
+        !name.is_empty() && name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_')
+    };
+    let is_plain =
+        |value: &str| !value.contains(|c: char| c.is_whitespace() || ";&|<>`(".contains(c));
+    match text.to_str().and_then(|text| text.split_once('=')) {
+        Some((name, value)) if is_name(name) && is_plain(value) => {
+            Err("-e runs a script; to set a variable, use --env")
+        }
+        _ => Ok(text),
+    }
 }
 
 pub(crate) fn command_line(matches: &ArgMatches) -> Vec<OsString> {
@@ -80,8 +97,8 @@ pub(crate) fn main(matches: &ArgMatches, registry: Registry) -> Result<u8, Failu
     }
     let report_file =
         matches.get_one::<PathBuf>("report").map(|path| ReportFile::create(path)).transpose()?;
-    let (mut sandbox, explains) =
-        (Sandbox::new(policy).registry(registry), matches.get_flag("explain"));
+    let mut sandbox = Sandbox::new(policy).registry(registry).exact_peak(report_file.is_some());
+    let explains = matches.get_flag("explain");
     if let Some(name) = matches.get_one::<String>("name") {
         sandbox = sandbox.name(name);
     }

@@ -17,7 +17,7 @@ impl Handler for Dumpable {
             .when(Syscall::prctl, [option.is(libc::PR_SET_DUMPABLE)])
             .when(Syscall::prctl, [option.is(libc::PR_GET_DUMPABLE)])
             .allowed_only()
-            .lifecycle()
+            .processes()
     }
 
     async fn call(&self, call: &Call) -> Result<Answer> {
@@ -32,6 +32,7 @@ impl Handler for Dumpable {
         };
         if clear {
             process.lower_limit(Limit::CoreSize, 0)?;
+            call.report_execs();
         }
         process.state(|cleared: &mut Cleared| cleared.0 = clear);
         Ok(Answer::Value(0))

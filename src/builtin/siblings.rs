@@ -21,7 +21,7 @@ impl Handler for Siblings {
         Interests::new()
             .when(Syscall::kill, [Arg::int(0).below(i32::MAX as u64)])
             .allowed_only()
-            .lifecycle()
+            .processes()
     }
 
     async fn call(&self, call: &Call) -> Result<Answer> {

@@ -37,7 +37,7 @@ pub(crate) struct CpuTime(pub(crate) Duration);
 
 impl Handler for CpuTime {
     fn interests(&self) -> Interests {
-        Interests::new().lifecycle()
+        Interests::new().processes()
     }
 
     fn watch(&self, sandbox: &Control) -> Option<Duration> {
@@ -92,7 +92,7 @@ impl Throttle {
 
 impl Handler for Throttle {
     fn interests(&self) -> Interests {
-        Interests::new().lifecycle()
+        Interests::new().processes()
     }
 
     fn watch(&self, sandbox: &Control) -> Option<Duration> {
@@ -134,7 +134,7 @@ impl Idle {
 
 impl Handler for Idle {
     fn interests(&self) -> Interests {
-        Interests::new().lifecycle()
+        Interests::new().processes()
     }
 
     fn event(&self, event: &Event<'_>) {

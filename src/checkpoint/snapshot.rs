@@ -1,16 +1,16 @@
 //! The branch that holds a checkpoint's working folder.
 
-use std::hash::{BuildHasher, RandomState};
 use std::path::Path;
 
 use crate::branch::{self, Branch, Store};
+use crate::sandbox::scratch::unique_name;
 use crate::{Disposal, Policy, Report};
 
 /// It has the file's name in it, so that `branch list` tells whose it is.
 pub(super) fn name(path: &Path) -> String {
     let file = path.file_name().unwrap_or_default().to_string_lossy();
-    let plain: String = file.chars().filter(char::is_ascii_alphanumeric).take(40).collect();
-    format!("checkpoint-{plain}-{:012x}", RandomState::new().hash_one(()) >> 16)
+    let plain: String = file.chars().filter(char::is_ascii_alphanumeric).take(32).collect();
+    unique_name(&format!("checkpoint-{plain}"))
 }
 
 /// `policy`, with `snapshot` for its working folder. It never commits, as that would undo the original's work.

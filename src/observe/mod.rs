@@ -18,15 +18,19 @@ use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 
 pub use explain::Hint;
-pub(crate) use explain::hints;
+use explain::hints;
 pub use learn::Learned;
-pub(crate) use learn::{learned, permissive};
+use learn::learned;
+pub(crate) use learn::permissive;
 use nix::unistd::{AccessFlags, access};
 use sbx_core::{
     Answer, Arg, Call, Event, Family, Handler, Interests, Result, Syscall as S, args, lock,
 };
 use sbx_handler_broker::socket::{Address, Kind, Message, Socket};
 use sbx_handler_broker::{Last, Operation, Request, Target, attribute_interests};
+
+use crate::sandbox::wiring::NameOf;
+use crate::{Policy, Report};
 
 const MAX_NEEDS: usize = 50_000;
 
@@ -63,13 +67,14 @@ pub(crate) struct Findings {
 pub(crate) struct Observer {
     /// Paths, and whether each may be read, written and have entries made in it.
     grants: Vec<(PathBuf, [bool; 3])>,
-    pub(crate) findings: Mutex<Findings>,
+    purpose: Purpose,
+    findings: Mutex<Findings>,
 }
 
 impl Observer {
     pub(crate) fn new(mut grants: Vec<(PathBuf, [bool; 3])>, purpose: Purpose) -> Self {
         grants.retain(|(path, _)| purpose == Purpose::Explain || path != Path::new("/"));
-        Self { grants, findings: Mutex::default() }
+        Self { grants, purpose, findings: Mutex::default() }
     }
 
     fn note(&self, need: Need) {
@@ -167,8 +172,21 @@ impl Observer {
         }
     }
 
+    /// Puts what it was for into `report`.
+    pub(crate) fn conclude(&self, report: &mut Report, policy: &Policy, name_of: Option<NameOf>) {
+        let findings = lock(&self.findings);
+        match self.purpose {
+            Purpose::Explain => report.hints = hints(&findings, &report.denials, policy),
+            Purpose::Learn => {
+                report.learned = Some(learned(&findings, report, |ip| name_of.as_ref()?(ip)))
+            }
+        }
+    }
+
     fn look_at_socket(&self, call: &Call) -> Result<()> {
-        let is_inet = matches!(Socket::of(call)?.kind(), Kind::Tcp | Kind::Udp);
+        let kind = Socket::of(call)?.kind();
+        call.shared(|| Ok(IsUnix(matches!(kind, Kind::UnixStream | Kind::UnixPackets))))?;
+        let is_inet = matches!(kind, Kind::Tcp | Kind::Udp);
         let address = match call.syscall() {
             S::listen => {
                 is_inet.then(|| self.note(Need::Listen));
@@ -195,6 +213,9 @@ impl Observer {
         Ok(())
     }
 }
+
+/// What is still known of a call's socket once the call is answered.
+struct IsUnix(bool);
 
 /// Whether the call fails because its new name is in use. Programs find things out that way: `mv FILE FOLDER`
 /// first tries to rename the file to the folder, which is no reason to grant the folder's parent.
@@ -284,10 +305,7 @@ impl Handler for Observer {
     }
 
     fn answered(&self, call: &Call, outcome: &sbx_core::Outcome<'_>) {
-        let is_unix = || {
-            Socket::of(call)
-                .is_ok_and(|socket| matches!(socket.kind(), Kind::UnixStream | Kind::UnixPackets))
-        };
+        let is_unix = || call.shared(|| Ok(IsUnix(false))).is_ok_and(|is_unix| is_unix.0);
         if call.syscall() == S::connect
             && outcome.verdict == sbx_core::Verdict::Errno(sbx_core::Errno::EPERM)
             && is_unix()

@@ -11,8 +11,6 @@ const MIN_OPEN_FILES: usize = 4;
 const MAX_LIST: usize = 1 << 16;
 /// The kernel's own limit.
 const MAX_PATH: usize = 4095;
-/// Each port takes a Landlock rule, as often as it is named. This is all of them four times over.
-const MAX_PORTS: usize = 1 << 18;
 
 fn refuse(key: &'static str, problem: String) -> Result<(), PolicyError> {
     Err(PolicyError::new(Some(key), problem))
@@ -84,16 +82,6 @@ impl Policy {
             if let Some(path) = paths.iter().find(|path| path.as_os_str().len() > MAX_PATH) {
                 let start = escape(&path.as_os_str().as_encoded_bytes()[..40]);
                 return refuse(key, format!("`{start}...` is longer than {MAX_PATH} bytes"));
-            }
-        }
-        for (key, ranges) in [("net_connect", &self.net_connect), ("net_bind", &self.net_bind)] {
-            if ranges.iter().map(ExactSizeIterator::len).sum::<usize>() > MAX_PORTS {
-                return refuse(
-                    key,
-                    format!(
-                        "its ranges add up to more than {MAX_PORTS} ports; merge those that overlap"
-                    ),
-                );
             }
         }
         Ok(())

@@ -74,6 +74,7 @@ fn locate(profile: &OsStr) -> Result<PathBuf, PolicyError> {
     let folder = folder().unwrap_or_default();
     let hint = match text::suggest(&profile.to_string_lossy(), list().iter().map(String::as_str)) {
         _ if Path::new(profile).is_file() => format!("; for the file, write ./{}", show(profile)),
+        hint if hint.is_empty() => format!("; there are: {}", text::escape(list().join(", "))),
         hint => hint,
     };
     Err(PolicyError::new(None, format!("no profile `{}` in {}{hint}", show(profile), show(folder))))

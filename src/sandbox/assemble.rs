@@ -1,27 +1,22 @@
 //! Turning a policy into a launch.
 
-use std::collections::BTreeMap;
 use std::ffi::OsString;
-use std::os::fd::{AsRawFd, OwnedFd};
-use std::path::Path;
+use std::os::fd::AsRawFd;
 use std::sync::Arc;
 
-use sbx_core::{AnyHandler, Feature, Gap, Host, Launch, LaunchError};
+use sbx_core::{AnyHandler, Feature, Host, Launch, LaunchError};
 
 use super::layer::Layer;
 use super::stdio::Streams;
-use super::view::View;
 use super::wiring::{self, Inputs, Parts};
 use super::workdir::Workdir;
-use super::{Sandbox, base, files, kernel, shipped};
+use super::{Sandbox, base, environment, files, kernel, shipped};
 use crate::builtin::{HostSockets, Idle, Siblings, TopFolder};
 use crate::checkpoint::{self, Origin};
 use crate::live::{Lent, Live};
-use crate::observe::{self, Observer, Purpose};
+use crate::observe::{Observer, Purpose};
 use crate::remote::Endpoint;
-use crate::{Error, Namespace, Policy, Report};
-
-const KEPT_WHEN_CLEAN: [&str; 6] = ["PATH", "HOME", "TERM", "LANG", "USER", "SHELL"];
+use crate::{Error, Handle, Policy, Report};
 
 /// Cleans up or adds to the report, once no process is left.
 pub(super) type Finisher = Box<dyn FnOnce(&mut Report) + Send>;
@@ -42,16 +37,7 @@ pub(super) fn assemble(
     capture: bool,
 ) -> Result<Assembly, Error> {
     let (policy, registry, parent) = (&sandbox.policy, &sandbox.registry, sandbox.parent.as_ref());
-    policy.validate()?;
-    parent.map_or(Ok(()), |parent| parent.admit(policy))?;
-    // Before anything is opened here, which could take the number of one that is not open.
-    if let Some(fd) =
-        policy.keep_fds.iter().find(|fd| base::link_to(**fd).symlink_metadata().is_err())
-    {
-        return Err(
-            LaunchError::Invalid(format!("cannot keep descriptor {fd}: it is not open")).into()
-        );
-    }
+    admit(policy, parent)?;
     let endpoint = sandbox.name.as_deref().map(Endpoint::claim).transpose()?;
     let is_adjustable = sandbox.is_adjustable || endpoint.is_some() || sandbox.idle_time.is_some();
     let mut handlers = shipped::configured(policy, registry, sandbox.handlers)?;
@@ -69,9 +55,7 @@ pub(super) fn assemble(
     sandbox.resumed.iter().for_each(|resumed| files.take_over(resumed));
     let layer = Layer::build(&mut sandbox.policy, view, &mut files, &mut access)?;
     let (policy, view) = (&sandbox.policy, layer.view.clone());
-    // Joining a mount namespace moves a process to its root.
-    let start = policy.cwd.as_deref().or(policy.unshares(Namespace::Mount).then_some(".".as_ref()));
-    let folder = start.map(|path| open_folder(&view, path)).transpose()?;
+    let folder = environment::folder(policy, &view)?;
     let (streams, guest_stdio) = Streams::connect(sandbox.stdio, policy.max_output, capture)?;
     if policy.base {
         let own = (0..)
@@ -97,16 +81,7 @@ pub(super) fn assemble(
         })?;
     let mut gaps = shipped::customise(&mut own, policy, registry)?;
     let has = |name| own.iter().any(|handler| handler.name() == name);
-    if !files.grants.proc.is_empty() && !has("open-path") {
-        gaps.push((
-            Gap::new("the view of /proc", "the `open-path` handler is left out of this program"),
-            false,
-        ));
-    }
-    if files.mirror.as_ref().is_some_and(|mirror| !mirror.hidden.is_empty()) && !has("open-path") {
-        let cause = "a grant covers them, and the `open-path` handler is left out of this program";
-        gaps.push((Gap::new("hiding the branch store and the real folder", cause), false));
-    }
+    gaps.extend(shipped::path_gaps(&files).filter(|_| !has("open-path")).map(|gap| (gap, false)));
     let syscalls =
         kernel::syscalls(policy, has("connect")).report_violations(sandbox.purpose.is_some());
 
@@ -134,21 +109,10 @@ pub(super) fn assemble(
 
     let mut finishers: Vec<Finisher> = Vec::new();
     if let Some(purpose) = sandbox.purpose {
-        let (observer, policy) =
-            (Arc::new(Observer::new(access.grants(), purpose)), policy.clone());
+        let observer = Arc::new(Observer::new(access.grants(), purpose));
         handlers.push(AnyHandler::new("observer", observer.clone()));
-        finishers.push(Box::new(move |report| {
-            let findings = sbx_core::lock(&observer.findings);
-            match purpose {
-                Purpose::Explain => {
-                    report.hints = observe::hints(&findings, &report.denials, &policy)
-                }
-                Purpose::Learn => {
-                    report.learned =
-                        Some(observe::learned(&findings, report, |ip| name_of.as_ref()?(ip)))
-                }
-            }
-        }));
+        let policy = policy.clone();
+        finishers.push(Box::new(move |report| observer.conclude(report, &policy, name_of)));
     }
     handlers.extend(own.into_iter().chain(budgets));
     handlers.extend(
@@ -159,12 +123,13 @@ pub(super) fn assemble(
     handlers.extend(sandbox.idle_time.map(|time| AnyHandler::new("keep_open", Idle::new(time))));
 
     let mut launch = kernel::settings(policy, Launch::new(command), is_denied.is_some())
-        .env(environment(policy, &view, files.temporary.as_deref()))
+        .env(environment::variables(policy, folder.as_ref(), files.temporary.as_deref()))
         .namespaces(layer.namespaces()?)
         .stdio(guest_stdio)
         .access(access)
         .syscalls(syscalls)
         .handlers(handlers)
+        .read_peak(sandbox.reads_peak)
         .best_effort(!policy.strict);
     launch =
         gaps.into_iter().fold(launch, |launch, (gap, is_accepted)| launch.gap(gap, is_accepted));
@@ -175,7 +140,7 @@ pub(super) fn assemble(
         });
     }
     if let Some(folder) = folder {
-        launch = launch.current_dir(folder);
+        launch = launch.current_dir(folder.into());
     }
     if let Some(parent) = parent {
         launch = launch.within(parent.control().clone());
@@ -202,23 +167,15 @@ pub(super) fn assemble(
     Ok(Assembly { launch, streams, live, endpoint, finishers, notices })
 }
 
-fn open_folder(view: &View, path: &Path) -> Result<OwnedFd, Error> {
-    // The dot makes the kernel check that it is a folder, and one that may be entered.
-    view.open(&path.join(".")).map(Into::into).map_err(Error::path("start in", path))
-}
-
-fn environment(
-    policy: &Policy,
-    view: &View,
-    temporary: Option<&Path>,
-) -> BTreeMap<OsString, OsString> {
-    let kept =
-        |name: &OsString| !policy.clean_env || KEPT_WHEN_CLEAN.iter().any(|kept| name == kept);
-    let mut env: BTreeMap<_, _> = std::env::vars_os().filter(|(name, _)| kept(name)).collect();
-    env.extend(temporary.map(|path| ("TMPDIR".into(), path.into())));
-    if let Some(cwd) = policy.cwd.as_ref().filter(|_| !policy.clean_env) {
-        env.extend(view.real_path(cwd).ok().map(|path| ("PWD".into(), path.into())));
+/// Refuses a policy that is wrong in itself, or wider than `parent`'s.
+fn admit(policy: &Policy, parent: Option<&Handle>) -> Result<(), Error> {
+    policy.validate()?;
+    parent.map_or(Ok(()), |parent| parent.admit(policy))?;
+    // Before anything is opened here, which could take the number of one that is not open.
+    match policy.keep_fds.iter().find(|fd| base::link_to(**fd).symlink_metadata().is_err()) {
+        Some(fd) => {
+            Err(LaunchError::Invalid(format!("cannot keep descriptor {fd}: it is not open")).into())
+        }
+        None => Ok(()),
     }
-    env.extend(policy.env.clone());
-    env
 }

@@ -56,7 +56,8 @@ pub(super) fn grant(
     let mut grant =
         |path: &Path, grants: &[Grant], suits: fn(&File) -> bool| match Access::open(path) {
             Ok(file) if suits(&file) => {
-                access.grant(file, grants).map_err(Error::path("grant", path))
+                access.grant(file, grants);
+                Ok(())
             }
             Err(error) if matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE)) => {
                 Err(Error::path("grant", path)(error))

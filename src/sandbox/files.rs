@@ -101,14 +101,15 @@ pub(super) fn arrange(
         if let Some(part) = proc_part(&real) {
             // The guest's own rules leave /proc out, so that only the view leads there.
             grants.proc.push((part, grant == Grant::Full));
-            Access::open("/proc")
-                .and_then(|proc| access.grant_to_handlers(proc, &[grant]))
-                .map_err(Error::path(action, path))?;
+            access.grant_to_handlers(
+                Access::open("/proc").map_err(Error::path(action, path))?,
+                &[grant],
+            );
             continue;
         }
         // A pipe, as behind /dev/stdin, needs no rule and can have none.
         if real.is_absolute() {
-            access.grant(file, &[grant]).map_err(Error::path(action, path))?;
+            access.grant(file, &[grant]);
         }
         grants
             .proc
@@ -134,7 +135,7 @@ pub(super) fn arrange(
     for folder in &scratch {
         let file = folder.handle()?;
         grants.writable.push(real_path(&file).map_err(Error::path("grant", folder.path()))?);
-        access.grant(file, &[Grant::Full]).map_err(Error::path("grant", folder.path()))?;
+        access.grant(file, &[Grant::Full]);
     }
     let temporary = scratch.first().map(|folder| folder.path().into());
     Ok(Files { grants, scratch, temporary, mirror, root: None })

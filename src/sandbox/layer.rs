@@ -69,7 +69,7 @@ impl Layer {
             if files.root.is_some() && !is_writable {
                 namespaces.seal(&top, true).map_err(no_proc())?;
             }
-            access.grant_to_handlers(top, &[grant]).map_err(no_proc())?;
+            access.grant_to_handlers(top, &[grant]);
         }
         Ok(Self { view: View(Some(namespaces)), init, root_identity })
     }

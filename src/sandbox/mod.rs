@@ -3,13 +3,14 @@
 mod assemble;
 mod base;
 mod child;
+mod environment;
 pub(crate) mod files;
 mod kernel;
 mod layer;
 mod relay;
 mod restore;
 mod root;
-mod scratch;
+pub(crate) mod scratch;
 #[cfg(feature = "branchfs")]
 mod settle;
 pub(crate) mod shipped;
@@ -49,6 +50,7 @@ pub struct Sandbox {
     name: Option<String>,
     idle_time: Option<Duration>,
     is_adjustable: bool,
+    reads_peak: bool,
     parent: Option<Handle>,
     stdio: [Stdio; 3],
     host: Option<Host>,
@@ -72,6 +74,7 @@ impl Sandbox {
             name: None,
             idle_time: None,
             is_adjustable: false,
+            reads_peak: true,
             parent: None,
             stdio,
             host: None,
@@ -109,6 +112,12 @@ impl Sandbox {
     /// for `idle_time`. Background processes last until then.
     pub fn keep_open(self, idle_time: Duration) -> Self {
         Self { idle_time: Some(idle_time), ..self }
+    }
+
+    /// Whether [`Report::peak_memory_bytes`] must be right even for a short run, as it is by default. Without
+    /// that, a run ends a little sooner.
+    pub fn exact_peak(self, reads_peak: bool) -> Self {
+        Self { reads_peak, ..self }
     }
 
     pub(crate) fn within(self, parent: Handle) -> Self {

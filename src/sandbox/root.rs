@@ -115,18 +115,12 @@ pub(super) fn change(
     } else {
         let size = policy.max_memory.into_iter().chain(policy.max_disk).min();
         let (top, layer) = namespaces.new_layer(&root.folder, size).map_err(failed())?;
-        layer
-            .try_clone()
-            .and_then(|layer| access.grant_to_handlers(layer, &[Grant::Read]))
-            .map_err(failed())?;
+        access.grant_to_handlers(layer.try_clone().map_err(failed())?, &[Grant::Read]);
         root.layer = policy.chroot_layer.then_some(layer);
         top
     };
     let grant = if is_writable { Grant::Full } else { Grant::Read };
-    namespaces
-        .pivot(top, &root.folder)
-        .and_then(|top| access.grant(top, &[grant]))
-        .map_err(failed())?;
+    access.grant(namespaces.pivot(top, &root.folder).map_err(failed())?, &[grant]);
 
     files.grants.writable = is_writable.then(|| "/".into()).into_iter().collect();
     let dev = policy.base.then(|| furnish_devices(namespaces, devices, access));
@@ -204,7 +198,7 @@ fn furnish_devices(
         namespaces.attach(device, path.as_ref())?;
     }
     let terminals = namespaces.attach(namespaces.new_terminals()?, "/dev/pts".as_ref())?;
-    access.grant(terminals, &[Grant::Read, Grant::Write])?;
+    access.grant(terminals, &[Grant::Read, Grant::Write]);
     LINKS.into_iter().try_for_each(|(path, text)| namespaces.link(path.as_ref(), text.as_ref()))?;
     Ok(top)
 }

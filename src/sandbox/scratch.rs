@@ -20,7 +20,7 @@ use sbx_core::{Control, Handler, Interests};
 use super::base::link_to;
 use crate::Error;
 
-const PREFIX: &str = "sbx-";
+const STEM: &str = "sbx";
 
 /// A folder that is removed on drop. Its lock tells other supervisors that it is in use.
 #[derive(Debug)]
@@ -31,8 +31,9 @@ pub(crate) struct Scratch {
     stand_in: Option<(PathBuf, File)>,
 }
 
-fn random_name() -> String {
-    format!("{PREFIX}{:016x}", RandomState::new().hash_one(()))
+/// `stem`, a dash and 16 random hexadecimal digits.
+pub(crate) fn unique_name(stem: &str) -> String {
+    format!("{stem}-{:016x}", RandomState::new().hash_one(()))
 }
 
 fn open(path: &Path) -> io::Result<File> {
@@ -48,7 +49,7 @@ impl Scratch {
         // An empty `TMPDIR` counts as unset, as it does for libc.
         let parent = if parent.as_os_str().is_empty() { Path::new("/tmp") } else { parent };
         let make = || {
-            let path = std::path::absolute(parent)?.join(random_name());
+            let path = std::path::absolute(parent)?.join(unique_name(STEM));
             DirBuilder::new().mode(0o700).create(&path)?;
             let folder = open(&path).inspect_err(|_| drop(std::fs::remove_dir(&path)))?;
             // Nothing conflicts with a read lock on a folder, so the guest cannot notice it.
@@ -117,7 +118,7 @@ impl Scratch {
                                 &inner,
                                 child.as_c_str(),
                                 &self.folder,
-                                random_name().as_str(),
+                                unique_name(STEM).as_str(),
                             )
                             .is_ok();
                 }
@@ -192,7 +193,8 @@ impl Handler for Sweeper {
 
 fn sweep(parent: &Path) {
     let is_ours = |name: &str| {
-        name.strip_prefix(PREFIX)
+        name.strip_prefix(STEM)
+            .and_then(|rest| rest.strip_prefix('-'))
             .is_some_and(|id| id.len() == 16 && u64::from_str_radix(id, 16).is_ok())
     };
     for entry in parent.read_dir().into_iter().flatten().flatten() {
@@ -222,7 +224,8 @@ mod tests {
         let parent = tempfile::tempdir().unwrap();
         let live = Scratch::create(parent.path()).unwrap();
         let [abandoned, young, foreign] =
-            [random_name(), random_name(), "sbx-notes".into()].map(|name| parent.path().join(name));
+            [unique_name(STEM), unique_name(STEM), "sbx-notes".into()]
+                .map(|name| parent.path().join(name));
         for path in [&abandoned, &young, &foreign] {
             std::fs::create_dir_all(path.join("inner/deeper")).unwrap();
         }

@@ -2,6 +2,7 @@
 
 use sbx_core::{AnyHandler, Gap, Registry, Settings};
 
+use super::files::Files;
 use crate::{Error, Policy, PolicyError};
 
 /// The shipped handlers that flags drive, each with its keys and whether it is there even without them.
@@ -107,6 +108,19 @@ pub(super) fn customise(
         }
     }
     Ok(gaps)
+}
+
+/// What `files` would go without, were the `open-path` handler left out.
+pub(super) fn path_gaps(files: &Files) -> impl Iterator<Item = Gap> {
+    let cause = "the `open-path` handler is left out of this program";
+    let view = (!files.grants.proc.is_empty()).then(|| Gap::new("the view of /proc", cause));
+    let hides = files.mirror.as_ref().is_some_and(|mirror| !mirror.hidden.is_empty());
+    view.into_iter().chain(hides.then(|| {
+        Gap::new(
+            "hiding the branch store and the real folder",
+            format!("a grant covers them, and {cause}"),
+        )
+    }))
 }
 
 /// The first key of `policy` that only a launched sandbox can enforce, and the handler behind it.

@@ -1,7 +1,6 @@
 //! Mounting a copy-on-write working folder for one run.
 
 use std::fs::File;
-use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -12,7 +11,7 @@ use sbx_fs_branch::{self as branch, Branch, Options, Site, Store};
 use sbx_namespaces::Namespaces;
 
 use super::files::{Grants, Mirror};
-use super::scratch::Scratch;
+use super::scratch::{Scratch, unique_name};
 pub(super) use super::settle::OnProgress;
 use super::view::{self, View};
 use crate::{Disposal, Error, FsIsolation, Handle, Policy};
@@ -172,13 +171,9 @@ impl Workdir {
         let hidden = paths.into_iter().filter(is_covered).map(Into::into).collect();
         grants.readable.push(self.path.clone());
         grants.writable.push(self.path.clone());
-        let root = self
-            .root
-            .try_clone()
-            .and_then(|root| access.grant(root, &[Grant::Full]))
-            .and_then(|()| self.root.try_clone());
-        let root = root.map_err(Error::path("grant", &self.path))?;
-        Ok(Mirror { root, paths: [self.path.clone(), self.base().into()], hidden })
+        let root = || self.root.try_clone().map_err(Error::path("grant", &self.path));
+        access.grant(root()?, &[Grant::Full]);
+        Ok(Mirror { root: root()?, paths: [self.path.clone(), self.base().into()], hidden })
     }
 
     /// The guest's `TMPDIR`.
@@ -198,10 +193,6 @@ impl Workdir {
         }
         Ok(())
     }
-}
-
-fn run_name() -> String {
-    format!("run-{:012x}", RandomState::new().hash_one(()) >> 16)
 }
 
 /// The branch for a sandbox that is nested in `outer`.
@@ -225,7 +216,7 @@ fn hold_within(store: &Store, policy: &Policy, outer: &Handle) -> Result<Branch,
         }
         let root = mount.root.try_clone().map_err(Error::system("duplicate a descriptor"))?;
         return Ok(store.create_over(
-            &run_name(),
+            &unique_name("run"),
             &mount.base,
             root,
             Options::new().max_disk(policy.max_disk),
@@ -246,7 +237,7 @@ fn hold(
     policy: &Policy,
     is_restored: bool,
 ) -> Result<(Branch, Option<Branch>), branch::Error> {
-    let name = run_name();
+    let name = unique_name("run");
     let options = Options::new().disposable(true);
     let Some(stored) = &policy.branch else {
         let base = policy.workdir.clone().unwrap_or_default();

@@ -33,7 +33,7 @@ fn a_call_allocates_nothing() {
 fn fast_wakeups_take_where_the_host_has_them() {
     let took = |host: Option<Host>| {
         let mut access = Access::new();
-        access.grant(Access::open("/").unwrap(), &[Grant::Read]).unwrap();
+        access.grant(Access::open("/").unwrap(), &[Grant::Read]);
         let handlers = [AnyHandler::new("count", Allocations)];
         let launch = Launch::new(sh(":")).access(access).handlers(handlers);
         let (sender, summary) = std::sync::mpsc::channel();

@@ -137,3 +137,38 @@ fn the_supervisor_keeps_nothing_of_an_open() {
     });
     assert!(counts[0].abs_diff(counts[1]) < 8, "{counts:?}");
 }
+
+#[test]
+fn the_current_folder_and_the_umask_are_never_stale() {
+    let world = World::new();
+    for name in ["a", "b"] {
+        world.write(&format!("{name}/name"), name);
+    }
+    let code = "
+    def look(mask):
+        fd = os.open('new', os.O_CREAT, 0o777); os.unlink('new')
+        print(open('name').read(), os.fstat(fd).st_mode & 0o777 == 0o777 & ~mask, flush=True)
+    def move(to, mask): os.chdir(to); os.umask(mask)
+    move('a', 0o22); look(0o22); move('../b', 0o77); look(0o77)
+    thread = threading.Thread(target=move, args=('../a', 0o27)); thread.start(); thread.join(); look(0o27)
+    os.fchdir(os.open('../b', os.O_RDONLY)); look(0o27)
+    for flags, to in (0, '../a'), (0x200, '../a'), (0x200, '../b'):
+        child = syscall(56, flags | signal.SIGCHLD, 0, 0, 0, 0)
+        if child == 0: os.chdir(to); os._exit(0)
+        os.waitpid(child, 0); look(0o27)";
+    let wanted = ["a", "b", "a", "b", "b", "a", "b"].map(|name| format!("{name} True ")).concat();
+    world.contrast(&["-w", ".", "--deny", "secret"], code, &wanted, &wanted);
+}
+
+#[test]
+fn a_brokered_open_leaves_no_trace_in_the_affinity_or_on_the_file() {
+    let world = World::new();
+    let code = "
+    import fcntl
+    before = os.sched_getaffinity(0)
+    for _ in range(2000):
+        with open('lock', 'w') as file: fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        assert os.sched_getaffinity(0) == before
+    print('same')";
+    world.contrast(&["-w", ".", "--deny", "secret"], code, "same", "same");
+}

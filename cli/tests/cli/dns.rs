@@ -189,3 +189,21 @@ fn the_number_of_name_servers_is_bounded() {
     guest(&Lab::isolated(), "--net-allow-host a.test", code)
         .prints(&("ok ".repeat(32) + "ENETUNREACH"));
 }
+
+#[test]
+fn libc_can_tell_which_address_has_a_route_but_sends_nothing() {
+    let lab = Lab::isolated().zone("a.test 60 2001:db8::1\n a.test 60 127.0.0.2");
+    let code = "print(socket.getaddrinfo('a.test', None, type=TCP)[0][4][0])
+    probe = new('', UDP); probe.connect(('127.0.0.2', 65535)); attempt(lambda: probe.send(b'hi'))";
+    private(&lab, "--net-allow-host a.test:PORT", code).prints("127.0.0.2 EPIPE");
+    lab.host("probe = new('', UDP); probe.connect(('127.0.0.2', 65535)); print(probe.send(b'hi'))")
+        .prints("2");
+}
+
+#[test]
+fn a_name_with_all_its_ports_denied_does_not_close_its_neighbours() {
+    let lab = Lab::new().zone("www.a.test 60 127.0.0.2\n ads.a.test 60 127.0.0.2");
+    let code = "ask('www.a.test'); ask('ads.a.test'); reach('127.0.0.2', PORT)";
+    private(&lab, "--net-allow-host *.a.test:PORT --net-deny ads.a.test:PORT", code)
+        .prints("127.0.0.2 unknown ok");
+}

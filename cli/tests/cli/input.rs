@@ -74,7 +74,7 @@ fn each_input_is_taken_up_to_its_limit_and_refused_beyond_it() {
         (4095, "longer than 4095 bytes", |n| format!("fs_denied = '{:?<n$}'", "/no/")),
         (127, "more than 127 folders deep", |n| format!("fs_denied = '{}'", "/no".repeat(n))),
         (4096, "more than 4096 patterns", |n| list("fs_denied", "/no", n)),
-        (4, "more than 262144 ports", |n| list("net_bind", "0-65535", n)),
+        (1 << 16, "net_bind: it has 65537 entries", |n| list("net_bind", "0-65535", n)),
         (1024, "more than 1024 rules", |n| list("handlers.rules.rules", "sync:kill", n)),
     ];
     let world = World::new();

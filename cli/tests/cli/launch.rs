@@ -159,3 +159,10 @@ fn streams_and_arguments_reach_the_program() {
         .prints("b a")
         .says("oops");
 }
+
+#[test]
+fn a_variable_after_dash_e_is_not_taken_for_a_script() {
+    let world = World::new();
+    world.run(&["-e", "NAME=value"], &["true"]).refused("use --env");
+    world.cli(&["run", "-e", "NAME=value printenv NAME"]).prints("value");
+}

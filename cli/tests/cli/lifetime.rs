@@ -80,3 +80,22 @@ fn a_tree_that_is_still_forking_is_ended() {
     // Output is read to its end, which comes only when no process holds the pipe.
     assert_eq!(World::new().py(&[], code).exits(7).out, "");
 }
+
+#[test]
+fn exec_makes_a_process_dumpable_again_wherever_the_flag_was_cleared() {
+    let code = "
+    SET, GET = 4, 3
+    def child(*steps):
+        if os.fork() == 0:
+            for step in steps: step()
+            os._exit(0)
+        os.wait()
+    def clear(): libc.prctl(SET, 0, 0, 0, 0); print(libc.prctl(GET), flush=True)
+    def show(): os.execv(sys.executable, ['python3', '-c', 'import ctypes; print(ctypes.CDLL(None).prctl(3))'])
+    def in_thread(work): thread = threading.Thread(target=work); thread.start(); thread.join()
+    child(clear, show)
+    child(clear, lambda: child(show))
+    child(lambda: in_thread(clear), show)
+    child(clear, lambda: in_thread(show))";
+    World::new().contrast(&[], code, &"0 1 ".repeat(4), &"0 1 ".repeat(4));
+}

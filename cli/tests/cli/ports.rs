@@ -3,6 +3,7 @@
 use serde_json::json;
 
 use crate::lab::Lab;
+use crate::world::{PYTHON, World, python};
 
 const REMAP: &str = "--port-remap";
 
@@ -198,4 +199,51 @@ fn the_report_has_the_real_ports() {
         {"protocol": "udp", "port": lab.other, "host_port": lab.other},
     ]);
     assert_eq!(report["ports"], wanted);
+}
+
+#[test]
+fn udp_peers_can_come_and_go() {
+    let code = "
+    server, client = bound('127.0.0.1', 80, UDP), new('', UDP); client.connect(('127.0.0.1', 80))
+    server.close(); server = bound('127.0.0.1', 80, UDP); server.settimeout(10)
+    client.send(b'hi'); sender = server.recvfrom(9)[1]; client.close()
+    print(server.sendto(b'late', sender))";
+    Lab::isolated().py(REMAP, code).prints("4");
+}
+
+#[test]
+fn a_receiver_that_is_killed_takes_neither_its_port_nor_a_datagram_along() {
+    let code = "
+    def killed_in_receive(server):
+        child = os.fork()
+        if child == 0: server.recvfrom(9); os._exit(0)
+        time.sleep(0.2); os.kill(child, signal.SIGKILL); os.waitpid(child, 0)
+    for _ in range(3):
+        with bound('127.0.0.1', 80, UDP) as server:
+            killed_in_receive(server); new('', UDP).sendto(b'hi', ('127.0.0.1', 80)); echoed(server)
+            server.settimeout(None); killed_in_receive(server)
+    print('done')";
+    Lab::isolated().py(REMAP, code).prints("done");
+}
+
+#[test]
+fn other_machines_reach_only_granted_ports() {
+    let world = World::new();
+    let serve = python(
+        "
+    server = socket.create_server(('', 8000))
+    attempt(lambda: server.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, b'')); server.listen(9)
+    attempt(lambda: socket.create_server(('192.0.2.1', 8001)))
+    attempt(lambda: socket.create_connection(('192.0.2.1', 8000), 10))
+    print('ready', flush=True); sys.stdin.read()",
+    );
+    let visit = |command: &[String]| {
+        world.host(
+            &[&[PYTHON, "-c", include_str!("neighbour.py")].map(String::from), command].concat(),
+        )
+    };
+    visit(&serve).prints("ok ok ok ready reached");
+    visit(&world.confined(&[REMAP], &serve)).prints("EPERM EACCES ok ready refused");
+    visit(&world.confined(&[REMAP, "--net-bind", "8000,8001"], &serve))
+        .prints("ok ok ok ready reached");
 }

@@ -85,3 +85,13 @@ fn a_taken_port_stops_the_launch() {
     let lab = Lab::new();
     lab.py("--publish PORT:80", "print('ran')").refused(&format!("publish port {}", lab.port));
 }
+
+#[test]
+fn a_reset_is_not_taken_for_the_end() {
+    let lab = Lab::new();
+    let code = "; peer.recv(9); peer.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack('ii', 1, 0)); peer.close(); input()";
+    let (_guest, mut client) = connected(&lab, code);
+    client.write_all(b"hi").unwrap();
+    let error = client.read_to_end(&mut Vec::new()).unwrap_err();
+    assert_eq!(error.kind(), std::io::ErrorKind::ConnectionReset);
+}

@@ -3,7 +3,10 @@
 use std::any::Any;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
 use std::{fmt, io};
+
+use tokio::sync::Notify;
 
 use super::Control;
 use crate::arch::RawCall;
@@ -28,6 +31,7 @@ struct ProcessData {
     pid: u32,
     /// How many of its threads are in the table.
     threads: AtomicUsize,
+    reports_execs: AtomicBool,
     states: Mutex<Vec<Box<dyn State>>>,
 }
 
@@ -38,6 +42,7 @@ impl Process {
         Self(Arc::new(ProcessData {
             pid,
             threads: 0.into(),
+            reports_execs: parent.is_some_and(Self::reports_execs).into(),
             states: Mutex::new(state.unwrap_or_default()),
         }))
     }
@@ -72,6 +77,15 @@ impl Process {
     /// Whether it is known to have one thread. While that thread waits in a call, this cannot change.
     pub fn is_single_threaded(&self) -> bool {
         self.0.threads.load(SeqCst) == 1
+    }
+
+    pub(crate) fn reports_execs(&self) -> bool {
+        self.0.reports_execs.load(SeqCst)
+    }
+
+    /// Returns whether that is news.
+    pub(crate) fn begin_reporting_execs(&self) -> bool {
+        !self.0.reports_execs.swap(true, SeqCst)
     }
 
     pub(super) fn count_threads(&self, change: isize) {
@@ -121,6 +135,9 @@ struct ThreadData {
     interrupted: AtomicBool,
     /// Whether the call that it makes is the supervisor's, which no handler judges.
     is_lent: AtomicBool,
+    /// How many of its calls wait in a handler.
+    waits: AtomicUsize,
+    ended: Notify,
 }
 
 impl Thread {
@@ -132,6 +149,8 @@ impl Thread {
             started: Mutex::default(),
             interrupted: false.into(),
             is_lent: false.into(),
+            waits: 0.into(),
+            ended: Notify::new(),
         }))
     }
 
@@ -167,6 +186,25 @@ impl Thread {
 
     pub(crate) fn is_in_call(&self, serial: u64) -> bool {
         self.0.serial.load(SeqCst) == serial
+    }
+
+    pub(crate) fn count_waits(&self, change: isize) {
+        self.0.waits.fetch_add(change as usize, SeqCst);
+    }
+
+    pub(crate) async fn ended(&self) {
+        self.0.ended.notified().await;
+    }
+
+    /// Cancels the call that it was killed in, and gives that a moment to close what it has pinned. A
+    /// parent that has waited for the thread expects its port to be free.
+    pub(crate) fn abandon_waits(&self) {
+        const PATIENCE: Duration = Duration::from_millis(20);
+        let began = Instant::now();
+        while self.0.waits.load(SeqCst) > 0 && began.elapsed() < PATIENCE {
+            self.0.ended.notify_one();
+            std::thread::sleep(Duration::from_micros(20));
+        }
     }
 
     pub(crate) fn set_started(&self, call: Option<RawCall>) {

@@ -40,10 +40,13 @@ pub(super) struct Inner {
     leftovers: Mutex<Leftovers>,
 }
 
+type Values = Vec<Arc<dyn Any + Send + Sync>>;
+
 /// What handlers leave for those after them.
 #[derive(Default)]
 struct Leftovers {
-    shared: Vec<Arc<dyn Any + Send + Sync>>,
+    shared: Values,
+    pinned: Values,
     emulation: Option<(usize, Emulation)>,
 }
 
@@ -127,6 +130,15 @@ impl Call {
         Ticket::new(self.0.thread.clone(), self.0.serial, self.0.control.clone())
     }
 
+    /// Asks for an [`Executed`](crate::Event::Executed) at each later exec of the calling process, and of the
+    /// children that it has from now on.
+    pub fn report_execs(&self) {
+        if self.process().begin_reporting_execs() {
+            // The tracker can change what a task reports only at a stop.
+            self.0.control.interrupt([self.process().id()]);
+        }
+    }
+
     /// Records a denial of `subject` for the report, and gives `errno` as an error to return.
     pub fn deny(&self, errno: Errno, subject: impl AsRef<[u8]>) -> Error {
         self.denier()(errno, subject.as_ref());
@@ -159,16 +171,31 @@ impl Call {
     }
 
     /// This call's one `T`, which `make` makes for the first handler that asks. With it, handlers that
-    /// know nothing of each other judge the same pinned objects. It counts as a look at guest memory.
+    /// know nothing of each other judge the same values. It counts as a look at guest memory, and lasts
+    /// through [`answered`](crate::Handler::answered).
     pub fn shared<T: Any + Send + Sync>(&self, make: impl FnOnce() -> Result<T>) -> Result<Arc<T>> {
+        self.keep(|leftovers| &mut leftovers.shared, make)
+    }
+
+    /// Like [`shared`](Self::shared), for a `T` that holds descriptors. It is dropped before the guest is
+    /// answered, so that a file or a port is free as soon as the guest closes it.
+    pub fn pinned<T: Any + Send + Sync>(&self, make: impl FnOnce() -> Result<T>) -> Result<Arc<T>> {
+        self.keep(|leftovers| &mut leftovers.pinned, make)
+    }
+
+    fn keep<T: Any + Send + Sync>(
+        &self,
+        place: fn(&mut Leftovers) -> &mut Values,
+        make: impl FnOnce() -> Result<T>,
+    ) -> Result<Arc<T>> {
         self.note_look();
         if let Some(made) =
-            lock(&self.0.leftovers).shared.iter().find_map(|any| any.clone().downcast().ok())
+            place(&mut lock(&self.0.leftovers)).iter().find_map(|any| any.clone().downcast().ok())
         {
             return Ok(made);
         }
         let made = Arc::new(make()?);
-        lock(&self.0.leftovers).shared.push(made.clone());
+        place(&mut lock(&self.0.leftovers)).push(made.clone());
         Ok(made)
     }
 
@@ -181,8 +208,16 @@ impl Call {
     }
 
     /// Closes what handlers have pinned.
+    pub(crate) fn unpin(&self) {
+        let mut leftovers = lock(&self.0.leftovers);
+        leftovers.emulation = None;
+        leftovers.pinned.clear();
+    }
+
+    /// Drops all that handlers have left.
     pub(crate) fn release(&self) {
-        drop(std::mem::take(&mut *lock(&self.0.leftovers)));
+        self.unpin();
+        lock(&self.0.leftovers).shared.clear();
     }
 
     /// Fails if the guest no longer waits for this call. Its id may have been reused by then, so

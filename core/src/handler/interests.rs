@@ -23,6 +23,7 @@ pub struct Interests {
     pub(crate) substitutions: Vec<(Syscall, Vec<Test>, u8)>,
     pub(crate) needs: Vec<Feature>,
     pub(crate) lifecycle: bool,
+    pub(crate) every_exec: bool,
     pub(crate) allowed_only: bool,
     is_advisory: bool,
     pub(crate) deadline: Duration,
@@ -42,6 +43,7 @@ impl Interests {
             substitutions: Vec::new(),
             needs: Vec::new(),
             lifecycle: false,
+            every_exec: false,
             allowed_only: false,
             is_advisory: false,
             deadline: Duration::from_secs(60),
@@ -100,6 +102,12 @@ impl Interests {
 
     /// [`Event`](crate::Event)s, the process table and per-process state, all kept by the tracker.
     pub fn lifecycle(self) -> Self {
+        Self { every_exec: true, ..self }.processes()
+    }
+
+    /// Like [`lifecycle`](Self::lifecycle), but cheaper: [`Executed`](crate::Event::Executed) is sure to come
+    /// only for the commands that are launched, and after [`Call::report_execs`](crate::Call::report_execs).
+    pub fn processes(self) -> Self {
         Self { lifecycle: true, ..self }.needs(Feature::Ptrace)
     }
 

@@ -39,7 +39,6 @@ impl Grant {
 #[derive(Debug)]
 struct FileRule {
     file: File,
-    is_folder: bool,
     rights: BitFlags<AccessFs>,
     for_guest: bool,
 }
@@ -76,26 +75,20 @@ impl Access {
     }
 
     /// Grants `grants` on `file`. The rule is tied to the object, whatever it is called later.
-    pub fn grant(&mut self, file: File, grants: &[Grant]) -> io::Result<()> {
-        self.add(file, grants, true)
+    pub fn grant(&mut self, file: File, grants: &[Grant]) {
+        self.add(file, grants, true);
     }
 
     /// Grants `grants` on `file` to the handlers, and not to the guest.
-    pub fn grant_to_handlers(&mut self, file: File, grants: &[Grant]) -> io::Result<()> {
-        self.add(file, grants, false)
+    pub fn grant_to_handlers(&mut self, file: File, grants: &[Grant]) {
+        self.add(file, grants, false);
     }
 
-    fn add(&mut self, file: File, grants: &[Grant], for_guest: bool) -> io::Result<()> {
+    fn add(&mut self, file: File, grants: &[Grant], for_guest: bool) {
         let rights = grants.iter().map(|grant| grant.rights()).collect();
         if !grants.is_empty() {
-            self.files.push(FileRule {
-                is_folder: file.metadata()?.is_dir(),
-                file,
-                rights,
-                for_guest,
-            });
+            self.files.push(FileRule { file, rights, for_guest });
         }
-        Ok(())
     }
 
     /// The guest's grants as they stand: each one's path without links, and whether it may be read, written
@@ -154,6 +147,19 @@ impl Access {
         })
     }
 
+    /// Each port that has `right`, once, however the ranges overlap.
+    fn ports_with(&self, right: AccessNet) -> Vec<u16> {
+        let mut ranges: Vec<_> =
+            self.ports.iter().filter(|(own, _)| *own == right).map(|(_, ports)| ports).collect();
+        ranges.sort_by_key(|ports| ports.start());
+        let mut all: Vec<u16> = Vec::new();
+        for ports in ranges {
+            let next = all.last().map_or(Some(0), |last| last.checked_add(1));
+            all.extend(next.into_iter().flat_map(|next| next.max(*ports.start())..=*ports.end()));
+        }
+        all
+    }
+
     /// The ruleset, or `None` without Landlock.
     pub(super) fn ruleset(
         &self,
@@ -183,18 +189,33 @@ impl Access {
         if !scopes.is_empty() {
             ruleset = ruleset.scope(scopes)?;
         }
-        let mut ruleset = ruleset.create()?;
+        // What is handled is settled. Best effort now only drops the rights of a folder from a file's rule.
+        let mut ruleset = ruleset.create()?.set_compatibility(CompatLevel::BestEffort);
         for rule in self.files.iter().filter(|rule| rule.for_guest || holder == Holder::Handlers) {
-            let possible =
-                if rule.is_folder { AccessFs::from_all(abi) } else { AccessFs::from_file(abi) };
-            ruleset =
-                ruleset.add_rule(PathBeneath::new(rule.file.as_fd(), rule.rights & possible))?;
+            let rights = rule.rights & AccessFs::from_all(abi);
+            ruleset = ruleset.add_rule(PathBeneath::new(rule.file.as_fd(), rights))?;
         }
-        for (right, ports) in self.ports.iter().filter(|_| limits_tcp) {
-            for port in ports.clone() {
-                ruleset = ruleset.add_rule(NetPort::new(port, *right))?;
+        for right in [AccessNet::ConnectTcp, AccessNet::BindTcp].into_iter().filter(|_| limits_tcp)
+        {
+            for port in self.ports_with(right) {
+                ruleset = ruleset.add_rule(NetPort::new(port, right))?;
             }
         }
         Ok(ruleset.into())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn overlapping_ranges_give_each_port_once() {
+        let mut access = Access::new();
+        [65534..=65535, 2..=4, 0..=2, 3..=3, 65535..=65535]
+            .into_iter()
+            .for_each(|ports| access.bind(ports));
+        access.connect(9..=9);
+        assert_eq!(access.ports_with(AccessNet::BindTcp), [0, 1, 2, 3, 4, 65534, 65535]);
     }
 }

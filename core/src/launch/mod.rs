@@ -109,6 +109,7 @@ pub struct Launch {
     is_joinable: bool,
     stays_open: bool,
     is_withheld: bool,
+    reads_peak: bool,
     parent: Option<Control>,
 }
 
@@ -132,6 +133,7 @@ impl Launch {
             handlers: Vec::new(),
             host: None,
             best_effort: false,
+            reads_peak: true,
             known_gaps: Vec::new(),
             on_stop: None,
             is_refused: Box::new(|_| false),
@@ -210,6 +212,12 @@ impl Launch {
     /// Whether the guest may have transparent huge pages. The default is that it may.
     pub fn huge_pages(self, has_huge_pages: bool) -> Self {
         Self { has_huge_pages, ..self }
+    }
+
+    /// Whether [`Summary::largest_process`] takes in the first process, as it does by default. That costs a
+    /// ptrace stop at its exit.
+    pub fn read_peak(self, reads_peak: bool) -> Self {
+        Self { reads_peak, ..self }
     }
 
     /// Sets what Landlock allows.
@@ -299,9 +307,8 @@ impl Launch {
             )));
         }
         let mut access = std::mem::take(&mut self.access);
-        let proc =
-            Access::open("/proc").and_then(|proc| access.grant_to_handlers(proc, &[Grant::Read]));
-        proc.map_err(LaunchError::at("open /proc"))?;
+        let proc = Access::open("/proc").map_err(LaunchError::at("open /proc"))?;
+        access.grant_to_handlers(proc, &[Grant::Read]);
         let access = Arc::new(access);
         let theirs = access.clone();
         let confine = move || {
@@ -401,6 +408,7 @@ impl Launch {
             router: Arc::new(Router::new(self.handlers, rulings, means.kill_on_violation)),
             on_stop: self.on_stop,
             fast_wakeups: host.has(Feature::FastWakeups),
+            reads_peak: self.reads_peak,
             filter_kills: means.kill_on_violation,
             gaps,
         })

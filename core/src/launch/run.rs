@@ -31,6 +31,7 @@ pub(super) struct Prepared {
     pub(super) router: Arc<Router>,
     pub(super) on_stop: Option<OnStop>,
     pub(super) fast_wakeups: bool,
+    pub(super) reads_peak: bool,
     pub(super) filter_kills: bool,
     pub(super) gaps: Vec<Gap>,
 }
@@ -171,6 +172,7 @@ impl Launcher {
         &mut self,
         program: Program,
         ended: Option<mpsc::Sender<ExitStatus>>,
+        reads_peak: bool,
     ) -> Result<Process, LaunchError> {
         let Program { name, plan, socket } = program;
         let (control, traced) = (&self.control, self.control.0.mode == Mode::Traced);
@@ -191,7 +193,7 @@ impl Launcher {
         }
         control.add_process(pid, None, &[]);
         let process = control.thread(pid).process().clone();
-        let options = self.tracker.expect_launch(pid, ended);
+        let options = self.tracker.expect_launch(pid, ended, reads_peak);
 
         let mut launched = Ok(());
         if traced {
@@ -235,7 +237,7 @@ impl Launcher {
             let orders = lock(&self.control.0.orders).as_mut().map(std::mem::take);
             for Order { program, started, ended } in orders.into_iter().flatten() {
                 if !self.control.0.killing.load(SeqCst) {
-                    let _ = started.send(self.launch(program, Some(ended)));
+                    let _ = started.send(self.launch(program, Some(ended), false));
                 }
             }
         }
@@ -245,7 +247,8 @@ impl Launcher {
 }
 
 fn track(prepared: Prepared, on_start: impl FnOnce()) -> Result<Tracked, LaunchError> {
-    let Prepared { program, parent, control, router, on_stop, fast_wakeups, .. } = prepared;
+    let Prepared { program, parent, control, router, on_stop, fast_wakeups, reads_peak, .. } =
+        prepared;
     let began = Instant::now();
     let tracker = Tracker::new(control.clone(), router.clone(), on_stop);
     let mut launcher = Launcher {
@@ -256,7 +259,7 @@ fn track(prepared: Prepared, on_start: impl FnOnce()) -> Result<Tracked, LaunchE
         fast_wakeups,
     };
     let membership = parent.map(|parent| parent.adopt(&control));
-    let launched = launcher.launch(program, None);
+    let launched = launcher.launch(program, None, reads_peak);
     match launched {
         Ok(_) => on_start(),
         Err(_) => control.kill_all(),

@@ -1,6 +1,7 @@
 //! Serving a listener.
 
 mod foreign;
+mod handover;
 mod monitor;
 mod reactor;
 mod router;

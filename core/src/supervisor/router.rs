@@ -2,11 +2,11 @@
 
 use std::io;
 use std::ops::ControlFlow::{self, Break, Continue};
-use std::os::fd::AsFd;
 use std::sync::Mutex;
 use std::task::{Context, Poll, Waker};
 
 use super::Reactor;
+use super::handover::hand_over;
 use crate::arch::RawCall;
 use crate::control::Mode;
 use crate::filter::{Chain, Ruling, Test, all_hold};
@@ -171,6 +171,7 @@ impl Router {
 
     fn finish(&self, call: &Call, handler: Option<usize>, result: Result<Answer>) -> Verdict {
         let decided_by = handler.map(|index| self.handlers[index].name());
+        call.unpin();
         let verdict = match result {
             Ok(Answer::Pass | Answer::PassDespiteRace) => reply(call, Verdict::Continued),
             Ok(Answer::Value(value)) => reply(call, Verdict::Value(value)),
@@ -182,7 +183,7 @@ impl Router {
                 match call.source() {
                     Source::Fake(fake) => Verdict::Value(fake.install(fd).into()),
                     Source::Kernel(listener) => {
-                        match listener.reply_with_descriptor(call.id(), fd.as_fd(), close_on_exec) {
+                        match hand_over(listener, call, fd, close_on_exec) {
                             Ok(number) => Verdict::Value(number),
                             // The guest's table is full, most likely, and it still waits.
                             Err(error) => reply(call, Verdict::Errno(Errno::of(error))),

@@ -1,6 +1,6 @@
 //! Attending to a call whose handler waits.
 //!
-//! The kernel says nothing when a waiting thread is signalled or killed, so this looks, less and less
+//! The kernel says nothing when a waiting thread is signalled, so this looks, less and less
 //! often as the wait goes on.
 
 use std::future::poll_fn;
@@ -21,6 +21,7 @@ pub(crate) fn attend(
     call: Call,
     waiting: Waiting,
 ) -> impl Future<Output = Verdict> + Send {
+    call.thread().count_waits(1);
     let mut pending = Pending { router, call, waiting, answered: false };
     async move { pending.complete().await }
 }
@@ -70,6 +71,7 @@ impl Drop for Pending {
                 Err(Error(Failure::Abandoned)),
             );
         }
+        self.call.thread().count_waits(-1);
     }
 }
 
@@ -78,7 +80,8 @@ async fn until_hopeless(call: &Call, deadline: Duration) -> Error {
     let began = Instant::now();
     let (mut patient_since, mut unclaimed_since) = (began, None);
     loop {
-        tokio::time::sleep((began.elapsed() / 8).clamp(SHORTEST_NAP, LONGEST_NAP)).await;
+        let nap = (began.elapsed() / 8).clamp(SHORTEST_NAP, LONGEST_NAP);
+        let _ = tokio::time::timeout(nap, call.thread().ended()).await;
         let signals = Signals::of(call.thread().id()).unwrap_or_default();
         if let Err(error) = call.verify() {
             return error;

@@ -33,12 +33,21 @@ fn claim(signal: i32) -> bool {
     }
 }
 
-/// Blocks every signal but the engine's own in this thread, and in the threads that it starts.
+/// Blocks every signal that the program may want in this thread, and in the threads that it starts.
 pub(crate) fn shield_this_thread() {
-    // SAFETY: the set is initialised by `sigfillset` before use, and outlives the calls.
+    // SAFETY: all zeroes is a valid set and a valid `sigaction`, and all outlive the calls.
     unsafe {
-        let mut set = std::mem::zeroed();
+        let (mut set, mut child): (libc::sigset_t, libc::sigaction) = std::mem::zeroed();
+        libc::pthread_sigmask(libc::SIG_BLOCK, std::ptr::null(), &mut set);
+        libc::sigaction(libc::SIGCHLD, std::ptr::null(), &mut child);
+        // Each ptrace stop sends the tracker a SIGCHLD. The kernel drops it if nobody wants it, but not while
+        // the tracker blocks it: it would then wake another thread for nothing.
+        let is_unwanted =
+            child.sa_sigaction == libc::SIG_DFL && libc::sigismember(&set, libc::SIGCHLD) == 0;
         libc::sigfillset(&mut set);
+        if is_unwanted {
+            libc::sigdelset(&mut set, libc::SIGCHLD);
+        }
         // Faults stay deliverable, for the sake of Rust's stack overflow message.
         for open in signal().into_iter().chain([libc::SIGSEGV, libc::SIGBUS]) {
             libc::sigdelset(&mut set, open);

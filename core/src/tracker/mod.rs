@@ -1,11 +1,11 @@
 //! The tracker: the thread that traces every task of a sandbox, and keeps the process table.
 //!
-//! It stops a task only at fork, exec, signal delivery and calls with an argument to substitute.
-//! If it dies, `PTRACE_O_EXITKILL` takes every
-//! task with it.
+//! It stops a task only at fork, signal delivery, calls with an argument to substitute, and execs that a
+//! handler must see. If it dies, `PTRACE_O_EXITKILL` takes every task with it.
 
 mod frozen;
 mod inject;
+mod options;
 mod repair;
 mod stopped;
 
@@ -23,6 +23,7 @@ pub(crate) use inject::Session;
 use libc::{
     PTRACE_EVENT_CLONE, PTRACE_EVENT_EXEC, PTRACE_EVENT_EXIT, PTRACE_EVENT_FORK, PTRACE_EVENT_VFORK,
 };
+use options::Options;
 pub(crate) use repair::ERESTARTSYS;
 use repair::Repairs;
 pub(crate) use stopped::MARK;
@@ -34,18 +35,6 @@ use crate::supervisor::Router;
 use crate::sys::process;
 use crate::sys::ptrace::{self, Resume, Status};
 use crate::{Control, Event, Syscall, Thread, lock, procfs};
-
-const OPTIONS: i32 = libc::PTRACE_O_EXITKILL
-    | libc::PTRACE_O_TRACEFORK
-    | libc::PTRACE_O_TRACEVFORK
-    | libc::PTRACE_O_TRACECLONE
-    | libc::PTRACE_O_TRACEEXEC
-    | libc::PTRACE_O_TRACESECCOMP
-    | libc::PTRACE_O_TRACESYSGOOD;
-
-/// The first process starts out in the supervisor's memory, which its `ru_maxrss` remembers. So its
-/// own peak is read at an exit stop.
-const FIRST_OPTIONS: i32 = OPTIONS | libc::PTRACE_O_TRACEEXIT;
 
 /// The "signal" of a stop at the end of a system call.
 const CALL_RETURNED: i32 = libc::SIGTRAP | 0x80;
@@ -60,6 +49,7 @@ pub(crate) struct Tracker {
     router: Arc<Router>,
     on_stop: Option<OnStop>,
     repairs: Repairs,
+    options: Options,
     /// New tasks whose makers have reported, and whose own first stop is still to come.
     expected: HashSet<u32>,
     /// New tasks at their first stop, whose makers have yet to report.
@@ -83,9 +73,11 @@ impl Tracker {
     pub(crate) fn new(control: Control, router: Arc<Router>, on_stop: Option<OnStop>) -> Self {
         control.0.tracker_tid.store(nix::unistd::gettid().as_raw() as u32, SeqCst);
         *lock(&control.0.sessions) = (control.0.mode == Mode::Traced).then(Vec::new);
+        let every_exec = router.handlers.iter().any(|handler| handler.interests.every_exec);
         Self {
             control,
             router,
+            options: Options::new(every_exec),
             on_stop,
             repairs: Repairs::default(),
             expected: HashSet::new(),
@@ -101,12 +93,16 @@ impl Tracker {
     }
 
     /// Takes note of a process that is about to exec, and returns the options to trace it with.
-    pub(crate) fn expect_launch(&mut self, pid: u32, ended: Option<Sender<ExitStatus>>) -> i32 {
+    pub(crate) fn expect_launch(
+        &mut self,
+        pid: u32,
+        ended: Option<Sender<ExitStatus>>,
+        reads_peak: bool,
+    ) -> i32 {
         self.launching = Some(pid);
         self.control.0.commands.fetch_add(1, SeqCst);
-        let options = if ended.is_some() { OPTIONS } else { FIRST_OPTIONS };
         self.joined.extend(ended.map(|ended| (pid, ended)));
-        options
+        self.options.for_launch(pid, reads_peak)
     }
 
     pub(crate) fn is_launching(&self) -> bool {
@@ -142,6 +138,10 @@ impl Tracker {
         true
     }
 
+    fn known(&self, tid: u32) -> Option<Thread> {
+        lock(&self.control.0.table).threads.get(&tid).cloned()
+    }
+
     fn run_errands(&mut self) {
         // Under the lock, so that whoever asked sees the errand gone only when it is done.
         let mut errands = lock(&self.control.0.errands);
@@ -163,11 +163,13 @@ impl Tracker {
         if is_first && self.control.0.mode == Mode::Untraced {
             self.control.kill_all();
         }
-        let is_process = lock(&self.control.0.table).processes.contains_key(&tid);
+        let thread = self.known(tid).inspect(Thread::abandon_waits);
+        let is_process = thread.is_some_and(|thread| thread.process().id() == tid);
         self.expected.remove(&tid);
         self.held.remove(&tid);
         self.substituted.remove(&tid);
         self.repairs.forget(tid);
+        self.options.forget(tid);
         self.claim(tid);
         // Its parent learns of the end only after the reaping, so it never finds the table behind.
         self.control.remove_task(
@@ -202,7 +204,7 @@ impl Tracker {
         } else {
             Resume::Run(if event == 0 { signal } else { 0 })
         };
-        let Some(thread) = lock(&self.control.0.table).threads.get(&tid).cloned() else {
+        let Some(thread) = self.known(tid) else {
             return self.meet_stranger(tid, event, how);
         };
         match event {
@@ -221,8 +223,7 @@ impl Tracker {
                     .max(peak_resident(tid).filter(|_| self.has_executed).unwrap_or(0));
                 return ptrace::resume(tid, how);
             }
-            _ if self.expected.remove(&tid) => ptrace::set_options(tid, OPTIONS),
-            _ if job_stop => {}
+            _ if self.expected.remove(&tid) || job_stop => {}
             _ => self.repairs.apply(&thread, &self.router, (event == 0).then_some(signal)),
         }
         if tid == self.control.first_pid()
@@ -232,6 +233,7 @@ impl Tracker {
             self.on_stop.iter().for_each(|notify| notify(signal));
         }
         thread.end_call();
+        self.options.update(&thread);
         self.release(tid, how);
     }
 
@@ -253,7 +255,6 @@ impl Tracker {
         } else if self.control.0.killing.load(SeqCst) {
             self.release(tid, how);
         } else {
-            ptrace::set_options(tid, OPTIONS);
             self.unclaimed.insert(tid, (Instant::now(), how));
             lock(&self.control.0.table).unclaimed = self.unclaimed.len();
         }
@@ -283,10 +284,17 @@ impl Tracker {
         } else {
             self.control.add_process(tid, Some(maker.process()), &self.router.handlers);
         }
-        match self.claim(tid) {
-            Some(how) => self.release(tid, how),
-            None => drop(self.expected.insert(tid)),
+        if !self.admit(tid) {
+            self.expected.insert(tid);
         }
+    }
+
+    /// Lets a new task run, if it has reached its first stop. Returns whether it had.
+    fn admit(&mut self, tid: u32) -> bool {
+        let Some(how) = self.claim(tid) else { return false };
+        self.known(tid).inspect(|thread| self.options.update(thread));
+        self.release(tid, how);
+        true
     }
 
     /// Naps while makers are due to report, and adopts the tasks whose makers have not.
@@ -314,9 +322,7 @@ impl Tracker {
             // nobody can tell this from a fork that never happened.
             None => drop(process::signal(tid, libc::SIGKILL)),
         }
-        if let Some(how) = self.claim(tid) {
-            self.release(tid, how);
-        }
+        self.admit(tid);
     }
 
     fn entering(&mut self, thread: &Thread) -> Resume {
@@ -349,9 +355,7 @@ impl Tracker {
         {
             self.repairs.forget(former);
             self.control.remove_task(former, 0, &[]);
-            if thread.id() == self.control.first_pid() {
-                ptrace::set_options(thread.id(), FIRST_OPTIONS);
-            }
+            self.options.rename(former, thread.id());
         }
         self.has_executed = true;
         self.launching.take_if(|pid| *pid == thread.id());

@@ -47,7 +47,7 @@ impl Bind {
         Self { is_client, ..self }
     }
 
-    /// Allows every port, in the private space `ports`.
+    /// Allows every port, in the private space `ports`. Other machines reach only listeners on granted ones.
     pub fn port_space(self, ports: Arc<Ports>) -> Self {
         Self { ports: Some(ports), ..self }
     }
@@ -110,6 +110,18 @@ impl Bind {
             _ => Ok(()),
         };
         check()?;
+        if let Some(ports) = self.ports.as_ref().filter(|_| socket.kind() == Kind::Tcp) {
+            let real = socket.name()?.inet()?;
+            let port = ports.own_name(Kind::Tcp, real).unwrap_or(real).port();
+            // A connection from another machine would be a way out that no rule has allowed.
+            if !self.grants(port) && !self.grants(0) {
+                // Tied to loopback, one at another interface's address would hear nobody.
+                if !ports::is_on_loopback(real.ip()) {
+                    return Err(refusal(call, Kind::Tcp, port));
+                }
+                socket.keep_local().map_err(|_| refusal(call, Kind::Tcp, port))?;
+            }
+        }
         socket.listen(call.arg(1))?;
         // A socket that was connected once still shows its old port, and gets a new one now.
         check().inspect_err(|_| _ = shutdown(socket.as_fd().as_raw_fd(), Shutdown::Both))?;

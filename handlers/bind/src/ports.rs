@@ -5,13 +5,14 @@
 
 use std::collections::{HashMap, HashSet, VecDeque};
 use std::io;
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::os::fd::AsRawFd;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::UnixDatagram;
 use std::sync::Mutex;
 
 use nix::ifaddrs::{InterfaceAddress, getifaddrs};
+use nix::net::if_::InterfaceFlags;
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
 use nix::sys::socket::{getsockopt, setsockopt, sockopt};
 use nix::sys::stat::fstat;
@@ -63,11 +64,25 @@ impl Binding {
 
 /// Whether what is sent to `ip` stays on this machine.
 fn is_local(ip: IpAddr) -> bool {
+    is_on_interface(ip, InterfaceFlags::empty())
+}
+
+pub(crate) fn is_on_loopback(ip: IpAddr) -> bool {
+    is_on_interface(ip, InterfaceFlags::IFF_LOOPBACK)
+}
+
+fn loopback_for(ip: IpAddr) -> IpAddr {
+    if ip.is_ipv4() { Ipv4Addr::LOCALHOST.into() } else { Ipv6Addr::LOCALHOST.into() }
+}
+
+/// Whether `ip` is a loopback or wildcard address, or that of an interface with `flags`.
+fn is_on_interface(ip: IpAddr, flags: InterfaceFlags) -> bool {
     let has_it = |interface: InterfaceAddress| {
-        interface.address.is_some_and(|own| {
-            own.as_sockaddr_in().is_some_and(|own| own.ip() == ip)
-                || own.as_sockaddr_in6().is_some_and(|own| own.ip() == ip)
-        })
+        interface.flags.contains(flags)
+            && interface.address.is_some_and(|own| {
+                own.as_sockaddr_in().is_some_and(|own| own.ip() == ip)
+                    || own.as_sockaddr_in6().is_some_and(|own| own.ip() == ip)
+            })
     };
     ip.is_loopback() || ip.is_unspecified() || getifaddrs().is_ok_and(|mut all| all.any(has_it))
 }
@@ -192,7 +207,12 @@ impl Ports {
                 };
                 match alone(socket, || is_claimed(&mut state), || bind(wanted)) {
                     Err(Errno::EADDRINUSE | Errno::EACCES) if wanted != 0 => {
-                        alone(socket, || false, || bind(0))?
+                        // Connected peers still send to the port that it had last time.
+                        let former = state.former(&binding).filter(|real| *real != wanted);
+                        let again = former.map(|real| alone(socket, || false, || bind(real)));
+                        again
+                            .and_then(Result::ok)
+                            .map_or_else(|| alone(socket, || false, || bind(0)), Ok)?
                     }
                     bound => bound?,
                 }
@@ -236,12 +256,7 @@ impl Ports {
     /// Where the host can reach the guest's TCP `port`.
     pub(crate) fn listeners(&self, port: u16) -> Vec<SocketAddr> {
         let reachable = |binding: Binding| match binding.ip {
-            IpAddr::V4(ip) if ip.is_unspecified() => {
-                (std::net::Ipv4Addr::LOCALHOST, binding.real).into()
-            }
-            IpAddr::V6(ip) if ip.is_unspecified() => {
-                (std::net::Ipv6Addr::LOCALHOST, binding.real).into()
-            }
+            ip if ip.is_unspecified() => SocketAddr::new(loopback_for(ip), binding.real),
             ip => SocketAddr::new(ip, binding.real),
         };
         let own = self.living(&mut lock(&self.state), Kind::Tcp, port);
@@ -250,6 +265,12 @@ impl Ports {
 }
 
 impl State {
+    /// The real port that the UDP port of `binding` had last.
+    fn former(&self, binding: &Binding) -> Option<u16> {
+        let is_it = |old: &&Binding| (old.kind, old.port) == (Kind::Udp, binding.port);
+        self.history.iter().rfind(is_it).filter(|_| binding.kind == Kind::Udp).map(|old| old.real)
+    }
+
     /// With `SO_REUSEADDR`, two sandboxes could both bind a TCP port, and the second would fail only at
     /// `listen`. So supervisors agree among themselves, through a name that only one can hold.
     fn claim(&mut self, port: u16) -> bool {
@@ -290,7 +311,7 @@ impl PortSpace for Ports {
     fn route(&self, socket: &Socket, to: SocketAddr) -> Option<Result<SocketAddr, Errno>> {
         let own = self.living(&mut lock(&self.state), socket.kind(), to.port());
         let exact = own.iter().find(|binding| binding.ip == to.ip() && binding.is_local);
-        let is_here = |binding: &&Binding| to.ip().is_loopback() && binding.covers(to.ip());
+        let is_here = |binding: &&Binding| binding.covers(to.ip()) && is_local(to.ip());
         let Some(binding) = exact.or_else(|| own.iter().find(is_here)) else {
             // The port is the sandbox's on every loopback address, whoever else listens there.
             return (!own.is_empty() && to.ip().is_loopback()).then_some(Err(Errno::ECONNREFUSED));
@@ -301,7 +322,15 @@ impl PortSpace for Ports {
             name if name.inet()?.port() == 0 => self.bind(socket, &name),
             _ => self.adopt(socket),
         };
-        Some(prepare().map(|()| SocketAddr::new(to.ip(), binding.real)))
+        // A listener may hear loopback alone.
+        let is_diverted =
+            binding.kind == Kind::Tcp && binding.ip.is_unspecified() && !is_on_loopback(to.ip());
+        let ip = if is_diverted { loopback_for(to.ip()) } else { to.ip() };
+        Some(prepare().map(|()| SocketAddr::new(ip, binding.real)))
+    }
+
+    fn has_had(&self, kind: Kind, port: u16) -> bool {
+        lock(&self.state).history.iter().any(|binding| (binding.kind, binding.port) == (kind, port))
     }
 
     fn has_moved(&self, kind: Kind) -> bool {
@@ -314,8 +343,6 @@ impl PortSpace for Ports {
     }
 
     fn peer_name(&self, kind: Kind, real: SocketAddr) -> Option<SocketAddr> {
-        let is_local = real.ip().is_loopback()
-            || lock(&self.state).history.iter().any(|binding| binding.ip == real.ip());
-        self.own_name(kind, real).filter(|_| is_local)
+        self.own_name(kind, real).filter(|_| is_local(real.ip()))
     }
 }

@@ -6,6 +6,7 @@ use std::collections::HashMap;
 use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, Shutdown, TcpListener, TcpStream};
 use std::os::fd::AsFd;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::thread::{Builder, JoinHandle};
 use std::time::Duration;
@@ -15,6 +16,7 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use nix::sys::resource::{Resource, getrlimit};
 use nix::sys::signal::SigSet;
+use nix::sys::socket::{setsockopt, sockopt};
 use sbx_core::lock;
 
 use crate::Ports;
@@ -141,16 +143,20 @@ impl Shared {
             .find_map(connect)
             .ok_or(io::ErrorKind::ConnectionRefused)?;
         client.set_nodelay(true).and(server.set_nodelay(true))?;
+        let is_broken = AtomicBool::new(false);
         std::thread::scope(|scope| {
-            Builder::new().stack_size(STACK_SIZE).spawn_scoped(scope, || pump(client, &server))?;
-            pump(&server, client);
+            Builder::new()
+                .stack_size(STACK_SIZE)
+                .spawn_scoped(scope, || pump(client, &server, &is_broken))?;
+            pump(&server, client, &is_broken);
             Ok(())
         })
     }
 }
 
-/// Carries one direction to its end, and passes that on.
-fn pump(from: &TcpStream, to: &TcpStream) {
+/// Carries one direction to its end, and passes that on. Only one call on a socket learns of its reset, and
+/// that may be the other direction's.
+fn pump(from: &TcpStream, to: &TcpStream, is_broken: &AtomicBool) {
     let carry = || {
         let (outlet, inlet) = io::pipe()?;
         let _ = fcntl(&inlet, FcntlArg::F_SETPIPE_SZ(PIPE_SIZE as i32));
@@ -163,10 +169,19 @@ fn pump(from: &TcpStream, to: &TcpStream) {
                 match splice(&outlet, None, to, None, held, SpliceFFlags::empty()) {
                     Ok(moved) => held -= moved,
                     // The reader is gone. What it sent may still be on its way back, so only this half ends.
-                    Err(_) => return from.shutdown(Shutdown::Read),
+                    Err(error) => {
+                        is_broken.fetch_or(error == nix::Error::ECONNRESET, SeqCst);
+                        return from.shutdown(Shutdown::Read);
+                    }
                 }
             }
         }
     };
-    let _ = to.shutdown(if carry().is_ok() { Shutdown::Write } else { Shutdown::Both });
+    if carry().is_ok() && !is_broken.load(SeqCst) {
+        return drop(to.shutdown(Shutdown::Write));
+    }
+    // An end of file would make a broken transfer look whole. With no lingering, the close sends a reset.
+    is_broken.store(true, SeqCst);
+    let _ = setsockopt(to, sockopt::Linger, &libc::linger { l_onoff: 1, l_linger: 0 });
+    let _ = to.shutdown(Shutdown::Read);
 }

@@ -28,6 +28,7 @@
 //! ```
 
 mod attributes;
+mod context;
 mod describe;
 mod open;
 mod pinned;
@@ -43,6 +44,7 @@ mod vdso;
 mod walk;
 
 pub use attributes::attribute_interests;
+pub use context::{context_interests, watch_context};
 pub use describe::{describe, json_line};
 pub use request::{Operation, Request};
 pub use sys::read_folder;

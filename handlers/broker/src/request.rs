@@ -209,7 +209,7 @@ impl Request {
     /// The request in `call`. Every handler that asks gets the same one. If a path cannot be resolved,
     /// the error is the one that the guest would have had.
     pub fn of(call: &Call) -> Result<Arc<Self>> {
-        call.shared(|| Self::redirected(call, &|path| path))
+        call.pinned(|| Self::redirected(call, &|path| path))
     }
 
     /// The request that `call` would be with its paths put through `rewrite`. It is not shared.

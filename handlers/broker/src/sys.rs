@@ -90,6 +90,18 @@ pub(crate) fn socket_option(socket: BorrowedFd<'_>, name: i32) -> Result<i32, Er
     Ok(value)
 }
 
+pub(crate) fn set_socket_option(
+    socket: BorrowedFd<'_>,
+    name: i32,
+    value: i32,
+) -> Result<(), Errno> {
+    // SAFETY: the value is as long as stated.
+    check(unsafe {
+        libc::setsockopt(socket.as_raw_fd(), libc::SOL_SOCKET, name, (&raw const value).cast(), 4)
+    })
+    .map(drop)
+}
+
 pub(crate) fn connect(socket: BorrowedFd<'_>, address: &[u8]) -> Result<(), Errno> {
     // SAFETY: the kernel copies the stated number of bytes, whatever their alignment.
     check(unsafe {

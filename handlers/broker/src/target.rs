@@ -6,13 +6,15 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd, RawFd};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use nix::fcntl::{FcntlArg, fcntl};
 use nix::sys::statvfs::{FsFlags, fstatvfs};
 use sbx_core::{Call, Errno, Result, procfs};
 
+use crate::context::guest_file;
 use crate::pinned::{Pinned, path_of};
-use crate::walk::{Walk, guest_file};
+use crate::walk::Walk;
 
 /// How to treat the last name of a path.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -31,7 +33,7 @@ pub enum Last {
 /// A name in a pinned folder.
 #[derive(Debug)]
 pub(crate) struct Entry {
-    pub(crate) folder: OwnedFd,
+    pub(crate) folder: Arc<OwnedFd>,
     /// One component, and a slash if the guest wrote one after it.
     pub(crate) name: Vec<u8>,
 }
@@ -89,7 +91,7 @@ impl Target {
                     .and_then(|flags| i32::from_str_radix(flags, 8).ok());
                 let file = guest_file(call, fd);
                 call.verify()?;
-                (flags, file?)
+                (flags, Arc::try_unwrap(file?).or_else(|kept| kept.try_clone())?)
             }
         };
         Ok(Self { entry: None, file: Some(Pinned::new(file)?), links: Vec::new(), flags })

@@ -2,7 +2,9 @@
 
 use nix::sched::{CloneFlags, unshare};
 use nix::sys::stat::{Mode, umask};
-use sbx_core::{Call, Errno, Result, procfs};
+use sbx_core::{Call, Errno, Result};
+
+use crate::context::guest_umask;
 
 /// Gives this thread a umask and a current folder of its own, if it may have them.
 pub(crate) fn has_own_context() -> bool {
@@ -15,11 +17,9 @@ pub(crate) fn has_own_context() -> bool {
 /// There are none as a rule: the kernel applies the mask, or a folder's default ACL in its place. But a
 /// container may refuse a thread a mask of its own, and then the supervisor's applies as well.
 pub fn with_umask<T>(call: &Call, create: impl FnOnce(u32) -> Result<T, Errno>) -> Result<T> {
-    let status = procfs::read(call.thread().id(), "status").unwrap_or_default();
+    let mask = guest_umask(call);
     call.verify()?;
-    let mask = procfs::field(&status, "Umask")
-        .and_then(|mask| u32::from_str_radix(mask, 8).ok())
-        .unwrap_or(0o077);
+    let mask = mask?;
     if !has_own_context() {
         return Ok(create(mask)?);
     }

@@ -8,36 +8,20 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd, RawFd};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
+use std::sync::Arc;
 
-use nix::fcntl::{AT_FDCWD, OFlag, ResolveFlag, readlinkat};
+use nix::fcntl::{OFlag, ResolveFlag, readlinkat};
 use nix::sys::stat::fstat;
 use nix::sys::statfs::PROC_SUPER_MAGIC;
 use sbx_core::{Call, Errno};
 
 use crate::ForGuest;
+use crate::context::{guest_file, guest_root};
 use crate::pinned::{Pinned, path_of, pin};
 use crate::target::{Entry, Last, Target};
 
 const MAX_LINKS: usize = 40;
 const PROC_ROOT_INODE: u64 = 1;
-
-fn in_guest(call: &Call, name: &str) -> Result<OwnedFd, Errno> {
-    pin(
-        AT_FDCWD,
-        format!("/proc/{}/{name}", call.thread().id()).as_bytes(),
-        OFlag::empty(),
-        ResolveFlag::empty(),
-    )
-}
-
-/// What the guest's descriptor `fd` is open on, or its current folder.
-pub(crate) fn guest_file(call: &Call, fd: RawFd) -> Result<OwnedFd, Errno> {
-    if fd == libc::AT_FDCWD {
-        return in_guest(call, "cwd");
-    }
-    in_guest(call, &format!("fd/{fd}"))
-        .map_err(|errno| if errno == Errno::ENOENT { Errno::EBADF } else { errno })
-}
 
 fn identity(fd: impl AsFd) -> Result<(u64, u64), Errno> {
     fstat(fd).for_guest().map(|status| (status.st_dev, status.st_ino))
@@ -66,7 +50,7 @@ pub(crate) fn is_protected(name: &str, folder: BorrowedFd<'_>, owner: u32) -> bo
 pub(crate) struct Walk<'a> {
     call: &'a Call,
     flags: ResolveFlag,
-    root: Option<OwnedFd>,
+    root: Option<Arc<OwnedFd>>,
     /// Under `RESOLVE_BENEATH` or `RESOLVE_IN_ROOT`, the folders above the current one.
     above: Vec<(u64, u64)>,
     links: Vec<PathBuf>,
@@ -103,15 +87,13 @@ impl<'a> Walk<'a> {
         )
     }
 
-    /// A new descriptor of the root, for an absolute path.
-    fn enter_root(&mut self) -> Result<OwnedFd, Errno> {
+    /// The root, for an absolute path.
+    fn enter_root(&mut self) -> Result<Arc<OwnedFd>, Errno> {
         if self.flags.contains(ResolveFlag::RESOLVE_BENEATH) {
             return Err(Errno::EXDEV);
         }
         self.above.clear();
-        self.root
-            .as_ref()
-            .map_or_else(|| in_guest(self.call, "root"), |root| root.try_clone().for_guest())
+        self.root.clone().map_or_else(|| guest_root(self.call), Ok)
     }
 
     pub(crate) fn run(mut self, dirfd: RawFd, path: &[u8], last: Last) -> Result<Target, Errno> {
@@ -181,14 +163,14 @@ impl<'a> Walk<'a> {
             if self.is_scoped() && name != b"." && name != b".." {
                 self.above.push(identity(&folder)?);
             }
-            folder = next.into();
+            folder = Arc::new(next.into());
             rest.drain(..end);
         }
     }
 
     /// Crosses all but the last name of `path` in one call, where that meets no link and no `..`.
     /// Returns what is left to walk.
-    fn skip_ahead<'p>(&self, folder: &mut OwnedFd, path: &'p [u8]) -> &'p [u8] {
+    fn skip_ahead<'p>(&self, folder: &mut Arc<OwnedFd>, path: &'p [u8]) -> &'p [u8] {
         let is_name = |byte: &u8| *byte != b'/';
         let (Some(start), Some(end)) =
             (path.iter().position(is_name), path.iter().rposition(is_name))
@@ -206,7 +188,7 @@ impl<'a> Walk<'a> {
         }
         // After a failure, the walk name by name finds the link or the exact error.
         self.pin(folder, stretch, OFlag::O_DIRECTORY).map_or(path, |reached| {
-            *folder = reached;
+            *folder = Arc::new(reached);
             &path[split..]
         })
     }
@@ -220,7 +202,7 @@ impl<'a> Walk<'a> {
         }
         let own = Pinned::new(self.pin(folder, b".", OFlag::empty())?)?;
         if !self.is_scoped() {
-            let is_root = own.id() == identity(in_guest(self.call, "root")?)?;
+            let is_root = own.id() == identity(guest_root(self.call)?)?;
             return if is_root {
                 Ok(own)
             } else {

@@ -127,7 +127,7 @@ impl Census {
 
 impl Handler for TaskLimits {
     fn interests(&self) -> Interests {
-        Interests::new().family(Family::Spawn).lifecycle()
+        Interests::new().family(Family::Spawn).processes()
     }
 
     async fn call(&self, call: &Call) -> Result<Answer> {

@@ -26,6 +26,8 @@ use sbx_handler_broker::socket::{
 use sbx_handler_broker::{Last, Target};
 
 const DNS_PORT: u16 = 53;
+/// By glibc and by musl.
+const PROBED_PORTS: [u16; 2] = [0, 65535];
 
 /// The handler. Where any rule allows something, the handlers must be free of Landlock's port rules.
 pub struct Connect {
@@ -118,6 +120,13 @@ impl Connect {
         if self.resolver.permits(kind, to).await {
             return Ok(to);
         }
+        // libc puts a name's reachable addresses first, and finds them by connections that carry nothing.
+        if (kind, call.syscall()) == (Kind::Udp, S::connect)
+            && PROBED_PORTS.contains(&to.port())
+            && self.rules().allows_anything()
+        {
+            return Ok(socket.mute().map(|()| to)?);
+        }
         // In a private port space, the host's loopback services are simply not there.
         let errno = if self.ports.is_some() && to.ip().is_loopback() {
             Errno::ECONNREFUSED
@@ -158,7 +167,17 @@ impl Connect {
             let to = match socket.kind() {
                 Kind::Tcp if !opens => Destination::new(Address::default()),
                 Kind::UnixStream => Destination::new(message.address().clone()),
-                _ => self.route(call, &socket, message.address()).await?,
+                kind => match self.route(call, &socket, message.address()).await {
+                    // A reply to a peer that has closed is lost without an error.
+                    Err(error)
+                        if kind == Kind::Udp
+                            && error.errno() == Some(Errno::ECONNREFUSED)
+                            && self.was_own(message.address()) =>
+                    {
+                        return Ok(message.size());
+                    }
+                    to => to?,
+                },
             };
             message.send(call, &socket, to, flags).await
         };
@@ -191,6 +210,11 @@ impl Connect {
             }
         }
         Ok(Answer::Value(count.into()))
+    }
+
+    fn was_own(&self, address: &Address) -> bool {
+        let ports = self.ports.as_ref().zip(address.inet().ok());
+        ports.is_some_and(|(ports, to)| ports.has_had(Kind::Udp, to.port()))
     }
 
     fn renames(&self, kind: Kind) -> bool {

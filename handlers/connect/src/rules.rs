@@ -150,10 +150,14 @@ impl Rule {
             (Hosts::Beneath(own), Hosts::Beneath(other)) => other.0.starts_with(&own.0),
             _ => false,
         };
-        let has_ports = self.ports.is_empty()
+        has_hosts && self.has_ports_of(other)
+    }
+
+    fn has_ports_of(&self, other: &Self) -> bool {
+        let has_numbers = self.ports.is_empty()
             || !other.ports.is_empty()
                 && other.ports.iter().cloned().flatten().all(|port| self.has_port(Kind::Tcp, port));
-        has_hosts && has_ports && (other.is_tcp_only || !self.is_tcp_only)
+        has_numbers && (other.is_tcp_only || !self.is_tcp_only)
     }
 
     fn has_port(&self, kind: Kind, port: u16) -> bool {
@@ -165,9 +169,10 @@ impl Rule {
         match &self.hosts {
             Hosts::Any => true,
             Hosts::Network(network) => network.contains(&address),
-            // libc finds this name in /etc/hosts, and never asks.
-            Hosts::Name(name) => name.is_localhost() && LOOPBACK.contains(&address),
-            Hosts::Beneath(_) => false,
+            // Programs know these names, and never ask.
+            Hosts::Name(name) | Hosts::Beneath(name) => {
+                name.is_localhost() && LOOPBACK.contains(&address)
+            }
         }
     }
 
@@ -229,10 +234,6 @@ impl Rules {
             && self.allowed.iter().all(|rule| rule.is_tcp_only)
     }
 
-    fn allows_any_host(&self) -> bool {
-        self.allowed.iter().any(|rule| matches!(rule.hosts, Hosts::Any))
-    }
-
     /// Whether a lookup of `name` bears on what may be reached.
     pub(crate) fn mentions(&self, name: &Domain) -> bool {
         self.remembers_all
@@ -246,10 +247,17 @@ impl Rules {
         })
     }
 
-    /// Whether `name` may be looked up.
+    /// Whether `name` may be looked up. One with no open port may not, or its denial would also close its
+    /// addresses to the other names that have them.
     pub(crate) fn resolves(&self, name: &Domain) -> bool {
-        !self.bans(name)
-            && (self.allows_any_host() || self.allowed.iter().any(|rule| rule.has_name(name)))
+        let is_undone = |rule| {
+            self.denied.iter().any(|denial| denial.has_name(name) && denial.has_ports_of(rule))
+        };
+        let mut fitting = self
+            .allowed
+            .iter()
+            .filter(|rule| matches!(rule.hosts, Hosts::Any) || rule.has_name(name));
+        !self.bans(name) && fitting.any(|rule| !is_undone(rule))
     }
 
     fn may_open(&self, name: &Domain, address: IpAddr) -> bool {

@@ -212,7 +212,7 @@ impl Handler for Memory {
             )
             .calls([Syscall::memfd_create, Syscall::sysinfo])
             .allowed_only()
-            .lifecycle()
+            .processes()
     }
 
     async fn call(&self, call: &Call) -> Result<Answer> {

@@ -25,7 +25,9 @@ use sbx_core::{
     Answer, Arg, Call, Emulation, Ending, Errno, Error, Event, Family, Feature, Handler, Interests,
     Reason, Result, Syscall as S,
 };
-use sbx_handler_broker::{Operation, Request, Target, attribute_interests, open_peer};
+use sbx_handler_broker::{
+    Operation, Request, Target, attribute_interests, context_interests, open_peer, watch_context,
+};
 use shared_memory::SharedMemory;
 use view::View;
 use virtual_files::VirtualFiles;
@@ -122,6 +124,10 @@ impl OpenPath {
         self
     }
 
+    fn resolves_every_open(&self) -> bool {
+        self.denied.is_some() || !self.view.is_empty()
+    }
+
     fn is_writable(&self, path: &Path) -> bool {
         self.writable.iter().any(|root| path.starts_with(root))
     }
@@ -134,11 +140,7 @@ impl OpenPath {
         }
         let is_terminal = self.terminals && spelled.starts_with("/dev/pts");
         let leave_to_kernel = self.denied.is_none();
-        if leave_to_kernel
-            && !is_terminal
-            && self.view.is_empty()
-            && !self.files.has_name_of(&spelled)
-        {
+        if !self.resolves_every_open() && !is_terminal && !self.files.has_name_of(&spelled) {
             return Ok(Answer::PassDespiteRace);
         }
         let request = match Request::of(call) {
@@ -250,7 +252,7 @@ impl Handler for OpenPath {
         }
         for (call, flags) in [(S::open, Arg::int(1)), (S::openat, Arg::int(2))] {
             let is_real = flags.has_none(libc::O_PATH);
-            if self.denied.is_some() || !self.view.is_empty() || !self.files.is_empty() {
+            if self.resolves_every_open() || !self.files.is_empty() {
                 interests = interests.when(call, [is_real]).call(S::openat2);
             } else if self.shared_memory.is_some() || self.terminals {
                 // What libc uses for shared memory, semaphores and terminals.
@@ -270,8 +272,8 @@ impl Handler for OpenPath {
                 .when(S::unlinkat, [from_cwd])
                 .when(S::linkat, [from_cwd]);
         }
-        if !self.view.is_empty() {
-            interests = interests.lifecycle();
+        if self.resolves_every_open() {
+            interests = context_interests(interests);
         }
         if self.view.is_whole() {
             interests =
@@ -289,6 +291,9 @@ impl Handler for OpenPath {
     }
 
     async fn call(&self, call: &Call) -> Result<Answer> {
+        if self.resolves_every_open() && watch_context(call) {
+            return Ok(Answer::Pass);
+        }
         if let Some(request) = self.shared_memory.as_ref().and_then(|memory| memory.redirect(call))
         {
             return self.broker(call, Arc::new(request?)).await;

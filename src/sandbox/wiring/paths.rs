@@ -61,10 +61,7 @@ pub(super) fn begin(inputs: &mut Inputs<'_>, parts: &mut Parts) -> Result<(), Er
         handler = handler.shared_memory(folder.path(), grants.readable.clone());
     }
     if let Some(terminals) = Access::open("/dev/pts").ok().filter(|_| inputs.policy.base) {
-        inputs
-            .access
-            .grant_to_handlers(terminals, &[Grant::Read, Grant::Write])
-            .map_err(Error::path("grant", "/dev/pts"))?;
+        inputs.access.grant_to_handlers(terminals, &[Grant::Read, Grant::Write]);
         handler = handler.terminals();
     }
     if !denied.is_empty() {

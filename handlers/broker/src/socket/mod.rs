@@ -16,7 +16,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 pub use address::{Address, Destination};
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
-use nix::sys::socket::{getsockopt, sockopt};
+use nix::sys::socket::{Shutdown, getsockopt, shutdown, sockopt};
 use nix::sys::stat::{fstat, stat};
 pub use receive::receive;
 use sbx_core::{Arg, Call, Errno, Interests, Result, Syscall};
@@ -24,8 +24,8 @@ pub use send::Message;
 
 pub use crate::sys::wait_for_full_reads;
 
+use crate::context::guest_file;
 use crate::umask::has_own_context;
-use crate::walk::guest_file;
 use crate::{ForGuest, Target, sys, with_umask};
 
 /// The kinds of socket that policies tell apart.
@@ -69,6 +69,9 @@ impl PortMapping {
 pub trait PortSpace: Send + Sync {
     /// Where `socket` must really send to reach `to`. `None` if that is no port of the sandbox's.
     fn route(&self, socket: &Socket, to: SocketAddr) -> Option<Result<SocketAddr, Errno>>;
+
+    /// Whether the sandbox has bound this port, now or lately.
+    fn has_had(&self, kind: Kind, port: u16) -> bool;
 
     /// Whether any port of this kind has a number other than its real one.
     fn has_moved(&self, kind: Kind) -> bool;
@@ -141,7 +144,7 @@ impl AsFd for Socket {
 impl Socket {
     /// The socket in `call`'s first argument. Every handler that asks gets the same one.
     pub fn of(call: &Call) -> Result<Arc<Self>> {
-        call.shared(|| {
+        call.pinned(|| {
             let fd = call.descriptor(call.arg(0))?;
             let option = |name| sys::socket_option(fd.as_fd(), name);
             let domain = option(libc::SO_DOMAIN)?;
@@ -213,6 +216,26 @@ impl Socket {
     /// Makes it listen.
     pub fn listen(&self, backlog: i32) -> Result<(), Errno> {
         sys::listen(self.as_fd(), backlog)
+    }
+
+    /// Ties it to the loopback interface. Undoing that takes a capability, and so this fails if the guest has
+    /// tied it to another.
+    pub fn keep_local(&self) -> Result<(), Errno> {
+        const SO_BINDTOIFINDEX: i32 = 62;
+        const LOOPBACK: i32 = 1;
+        if sys::socket_option(self.as_fd(), SO_BINDTOIFINDEX)? == LOOPBACK {
+            return Ok(());
+        }
+        sys::set_socket_option(self.as_fd(), SO_BINDTOIFINDEX, LOOPBACK)
+    }
+
+    /// Makes every later send on a UDP socket fail with `EPIPE`, whatever it is connected to.
+    pub fn mute(&self) -> Result<(), Errno> {
+        // The kernel says ENOTCONN only after it has done so.
+        match shutdown(self.fd.as_raw_fd(), Shutdown::Write) {
+            Err(nix::Error::ENOTCONN) if self.kind == Kind::Udp => Ok(()),
+            result => result.for_guest(),
+        }
     }
 
     /// Connects it, and waits as the guest's own call would.
