@@ -3,8 +3,8 @@
 use std::ffi::CString;
 use std::os::fd::AsFd;
 
-use nix::fcntl::{AT_FDCWD, AtFlags, FcntlArg, OFlag, fcntl};
-use nix::sys::stat::{FchmodatFlags, Mode, UtimensatFlags, fchmodat, utimensat};
+use nix::fcntl::{AT_FDCWD, AtFlags, OFlag};
+use nix::sys::stat::{FchmodatFlags, Mode, UtimensatFlags, fchmod, fchmodat, futimens, utimensat};
 use nix::sys::time::TimeSpec;
 use nix::unistd::{Gid, Uid, fchownat};
 use sbx_core::args::{Chmod, Chown, FileArg, GuestPtr, GuestStr, PathArg};
@@ -118,13 +118,16 @@ impl Change {
         }
     }
 
-    pub(crate) fn apply(&self, file: &Pinned) -> Result<(), Errno> {
-        let path = file.link_path()?;
+    /// `is_open` says that `file` is more than an `O_PATH` descriptor, which saves a way round through `/proc`.
+    pub(crate) fn apply(&self, file: &Pinned, is_open: bool) -> Result<(), Errno> {
+        let path = || file.link_path();
         match self {
+            Self::Mode(mode) if is_open => fchmod(file, Mode::from_bits_retain(*mode)).for_guest(),
+            Self::Times([access, modify]) if is_open => futimens(file, access, modify).for_guest(),
             Self::Mode(_) if file.metadata.is_symlink() => Err(Errno::EOPNOTSUPP),
             Self::Mode(mode) => fchmodat(
                 AT_FDCWD,
-                &*path,
+                &*path()?,
                 Mode::from_bits_retain(*mode),
                 FchmodatFlags::FollowSymlink,
             )
@@ -134,17 +137,16 @@ impl Change {
                 fchownat(file, "", owner, group, AtFlags::AT_EMPTY_PATH).for_guest()
             }
             Self::Times([access, modify]) => {
-                utimensat(AT_FDCWD, &*path, access, modify, UtimensatFlags::FollowSymlink)
+                utimensat(AT_FDCWD, &*path()?, access, modify, UtimensatFlags::FollowSymlink)
                     .for_guest()
             }
-            Self::SetXattr { name, value, flags } => sys::set_xattr(&path, name, value, *flags),
-            Self::RemoveXattr(name) => sys::remove_xattr(&path, name),
+            Self::SetXattr { name, value, flags } => sys::set_xattr(&path()?, name, value, *flags),
+            Self::RemoveXattr(name) => sys::remove_xattr(&path()?, name),
             // A device could read these numbers in any way.
             Self::Ioctl(..) if !file.metadata.is_file() && !file.metadata.is_dir() => {
                 Err(Errno::ENOTTY)
             }
             Self::Ioctl(request, argument) => {
-                let is_open = fcntl(file, FcntlArg::F_GETFL).for_guest()? & libc::O_PATH == 0;
                 let opened = (!is_open).then(|| file.reopen(OFlag::O_NONBLOCK)).transpose()?;
                 sys::set_attributes(
                     opened.as_ref().map_or(file.as_fd(), AsFd::as_fd),

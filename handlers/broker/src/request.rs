@@ -99,7 +99,7 @@ impl Resolver<'_> {
         }
         let target = match file {
             FileArg::Descriptor(fd) => match Target::of_descriptor(self.call, fd)? {
-                target if target.flags.is_some_and(|flags| flags & libc::O_PATH == 0) => target,
+                target if target.is_open() => target,
                 _ => return Err(Errno::EBADF.into()),
             },
             FileArg::Path(arg)
@@ -280,7 +280,9 @@ impl Request {
             }
             Action::Exec => return Ok(Answer::PassDespiteRace),
             Action::Truncate(length) => set_size(call, target.existing()?, *length).await?,
-            Action::Change(change) => change.apply(target.existing()?)?,
+            Action::Change(change) => {
+                change.apply(target.existing()?, target.is_copy && target.is_open())?
+            }
             Action::Link => {
                 let ((links, own), (folder, name)) =
                     (link(target.existing()?.as_fd())?, destination()?);

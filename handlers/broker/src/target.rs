@@ -58,6 +58,8 @@ pub struct Target {
     pub(crate) links: Vec<PathBuf>,
     /// The `O_*` flags of the guest's descriptor, if that is how it named the file.
     pub(crate) flags: Option<i32>,
+    /// Whether `file` is a duplicate of that descriptor.
+    pub(crate) is_copy: bool,
 }
 
 impl Target {
@@ -82,7 +84,9 @@ impl Target {
     /// The file behind the guest's descriptor `fd`, or its current folder for `AT_FDCWD`.
     pub fn of_descriptor(call: &Call, fd: RawFd) -> Result<Self> {
         let tid = call.thread().id();
-        let (flags, file) = match call.descriptor(fd) {
+        let copy = call.descriptor(fd);
+        let is_copy = copy.is_ok();
+        let (flags, file) = match copy {
             Ok(copy) => (fcntl(&copy, FcntlArg::F_GETFL).ok(), copy),
             // Where descriptors cannot be copied, /proc still leads to the file.
             Err(_) => {
@@ -94,7 +98,7 @@ impl Target {
                 (flags, Arc::try_unwrap(file?).or_else(|kept| kept.try_clone())?)
             }
         };
-        Ok(Self { entry: None, file: Some(Pinned::new(file)?), links: Vec::new(), flags })
+        Ok(Self { entry: None, file: Some(Pinned::new(file)?), links: Vec::new(), flags, is_copy })
     }
 
     /// Where it is now: an absolute path with no links in it. A deleted file has its last path, and
@@ -160,6 +164,11 @@ impl Target {
         };
         // Another thread may be renaming it.
         (0..3).any(|_| check() == Some(true))
+    }
+
+    /// Whether the guest named it by a descriptor that is more than an `O_PATH` one.
+    pub(crate) fn is_open(&self) -> bool {
+        self.flags.is_some_and(|flags| flags & libc::O_PATH == 0)
     }
 
     pub(crate) fn existing(&self) -> Result<&Pinned, Errno> {

@@ -157,7 +157,7 @@ impl<'a> Walk<'a> {
                     return Err(Errno::ENOTDIR);
                 }
                 let entry = (!has_jumped).then_some(Entry { folder, name });
-                return Ok(Target { entry, file, links: self.links, flags: None });
+                return Ok(Target { entry, file, links: self.links, flags: None, is_copy: false });
             }
             let next = file.filter(|file| file.metadata.is_dir()).ok_or(Errno::ENOTDIR)?;
             if self.is_scoped() && name != b"." && name != b".." {

@@ -257,12 +257,12 @@ impl Handler for OpenPath {
             } else if self.shared_memory.is_some() || self.terminals {
                 // What libc uses for shared memory, semaphores and terminals.
                 let is_file = flags.has_none(libc::O_PATH | libc::O_DIRECTORY);
-                interests = interests
-                    .when(call, [flags.has_any(libc::O_RDWR | libc::O_NOFOLLOW), is_file])
-                    .when(
-                        call,
-                        [flags.has_any(libc::O_NOCTTY), flags.has_any(libc::O_WRONLY), is_file],
-                    );
+                let both = libc::O_NOCTTY | libc::O_WRONLY;
+                let writes_terminal = flags.masked((both | libc::O_EXCL) as u64).is(both);
+                for kind in [flags.has_any(libc::O_RDWR | libc::O_NOFOLLOW), writes_terminal] {
+                    let from_cwd = (call == S::openat).then(|| Arg::int(0).is(libc::AT_FDCWD));
+                    interests = interests.when(call, [kind, is_file].into_iter().chain(from_cwd));
+                }
             }
         }
         if self.shared_memory.is_some() {
