@@ -2,12 +2,14 @@
 
 mod dumpable;
 mod host_sockets;
+mod locality;
 mod siblings;
 mod time;
 mod top_folder;
 
 pub(crate) use dumpable::Dumpable;
 pub(crate) use host_sockets::HostSockets;
+pub(crate) use locality::Locality;
 pub(crate) use siblings::Siblings;
 pub(crate) use time::{CpuTime, Idle, Throttle, Timeout};
 pub(crate) use top_folder::TopFolder;

@@ -11,7 +11,7 @@ use super::stdio::Streams;
 use super::wiring::{self, Inputs, Parts};
 use super::workdir::Workdir;
 use super::{Sandbox, base, environment, files, kernel, shipped};
-use crate::builtin::{HostSockets, Idle, Siblings, TopFolder};
+use crate::builtin::{HostSockets, Idle, Locality, Siblings, TopFolder};
 use crate::checkpoint::{self, Origin};
 use crate::live::{Lent, Live};
 use crate::observe::{Observer, Purpose};
@@ -101,11 +101,17 @@ pub(super) fn assemble(
     };
 
     let host = sandbox.host.or_else(|| (!policy.strict).then(Host::probe));
-    // It protects nothing, so its absence is no gap.
-    let may_list_top = host.is_none_or(|host| host.has(Feature::Listener))
+    // `base` and `locality` protect nothing, so their absence is no gap.
+    let offers = |feature| host.is_none_or(|host| host.has(feature));
+    let may_list_top = offers(Feature::Listener)
         && policy.base
         && !is_denied.as_ref().is_some_and(|is_denied| is_denied("/".as_ref()));
     handlers.extend(may_list_top.then(|| AnyHandler::new("base", TopFolder)));
+    // A command that joins is started by the tracker, and would inherit its affinity.
+    let may_hold = !is_savable
+        && [Feature::Listener, Feature::Ptrace, Feature::FastWakeups].into_iter().all(offers);
+    let sees_opens = is_denied.is_some() || !files.grants.proc.is_empty();
+    handlers.extend(may_hold.then(|| AnyHandler::new("locality", Locality::new(sees_opens))));
 
     let mut finishers: Vec<Finisher> = Vec::new();
     if let Some(purpose) = sandbox.purpose {

@@ -138,3 +138,44 @@ fn exec_from_a_second_thread_leaves_one_thread() {
 fn a_joined_thread_s_place_is_free_at_once() {
     threads(&["--max-threads", "2"], "join", "500 ok");
 }
+
+#[test]
+fn a_run_of_forks_leaves_every_affinity_as_it_was() {
+    let world = World::new();
+    let source = r#"
+        static cpu_set_t own;
+        static char line[2][256];
+        static void listed(char *into) {
+            FILE *status = fopen("/proc/self/status", "r");
+            while (fgets(into, 256, status) && strncmp(into, "Cpus_allowed:", 13)) {}
+            fclose(status);
+        }
+        static void *differs(void *by_proc) {
+            cpu_set_t now;
+            if (by_proc) return listed(line[1]), (void *)(long)strcmp(line[0], line[1]);
+            return (void *)(long)(sched_getaffinity(0, sizeof now, &now) || !CPU_EQUAL(&now, &own));
+        }
+        int main() {
+            int wrong = 0, status;
+            sched_getaffinity(0, sizeof own, &own), listed(line[0]);
+            for (int i = 1; i <= 480; i++) {
+                int way = i % 12 ? -1 : i / 12 % 4;
+                if (!fork()) _exit(way == 0 ? !!differs(0) : way == 1 && differs(line));
+                wait(&status), wrong += status != 0;
+                pthread_t thread; void *result = 0;
+                if (way == 2) result = differs(0);
+                if (way == 3) pthread_create(&thread, 0, differs, 0), pthread_join(thread, &result);
+                wrong += result != 0;
+            }
+            printf("%d %d\n", wrong, getpid()), fflush(stdout);
+            for (int i = 0; i < 12; i++) { if (!fork()) _exit(0); wait(0); }
+            puts("resting"), fflush(stdout), getchar();
+        }"#;
+    let program = world.compile("forks", source);
+    let mut guest = world.start(&world.confined(&["-r", ".", "-r", "/proc"], &[program]));
+    let first = guest.line();
+    let pid = first.strip_prefix("0 ").unwrap_or_else(|| panic!("{first}")).parse().unwrap();
+    assert_eq!(guest.line(), "resting");
+    let affinity = |pid| nix::sched::sched_getaffinity(nix::unistd::Pid::from_raw(pid)).unwrap();
+    assert!(crate::world::eventually(|| affinity(pid) == affinity(0)));
+}

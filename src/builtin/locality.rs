@@ -1,0 +1,241 @@
+//! Keeping serial work on one CPU.
+//!
+//! Each fork, exit and brokered open passes between the guest and the supervisor several times, and the
+//! scheduler sends each wake-up to an idle CPU. In a virtual machine that can cost more than the work. So while
+//! one process makes such calls in quick succession, and waits for each child, they and the tracker are held on
+//! one CPU. Any sign of parallel work, a pause, or a look at an affinity lets them go first.
+
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use nix::sched::{CpuSet, sched_getaffinity, sched_getcpu, sched_setaffinity};
+use nix::unistd::{Pid, gettid};
+use sbx_core::args::{Open, Spawn};
+use sbx_core::{Answer, Arg, Call, Event, Family, Handler, Interests, Result, Syscall as S, lock};
+
+/// How many calls in a row make a run, and the longest gap in one.
+const RUN: u32 = 4;
+const GAP: Duration = Duration::from_millis(8);
+/// After this long, the scheduler may choose a CPU again.
+const TERM: Duration = Duration::from_millis(200);
+
+pub(crate) struct Locality {
+    sees_opens: bool,
+    state: Arc<Mutex<State>>,
+}
+
+#[derive(Default)]
+struct State {
+    tracker: Option<u32>,
+    /// The process that made the latest call, when, and how many it has made in a row.
+    run: Option<(u32, Instant, u32)>,
+    hold: Option<Hold>,
+    has_timer: bool,
+}
+
+struct Hold {
+    since: Instant,
+    cpu: usize,
+    /// That CPU alone.
+    here: CpuSet,
+    /// Each with its own affinity.
+    tasks: Vec<(u32, CpuSet)>,
+}
+
+#[derive(Default)]
+struct Kin {
+    /// Each living child has a clone of it.
+    children: Arc<()>,
+    _parent: Option<Arc<()>>,
+    /// If the process was held when it last began to fork: where, and its own affinity.
+    held: Option<(CpuSet, CpuSet)>,
+}
+
+impl Clone for Kin {
+    fn clone(&self) -> Self {
+        Self { children: Arc::default(), _parent: Some(self.children.clone()), held: self.held }
+    }
+}
+
+fn pid(id: u32) -> Pid {
+    Pid::from_raw(id as i32)
+}
+
+/// Whoever has set another affinity from outside meanwhile keeps it.
+fn restore(id: u32, here: &CpuSet, own: &CpuSet) {
+    if sched_getaffinity(pid(id)).as_ref() == Ok(here) {
+        let _ = sched_setaffinity(pid(id), own);
+    }
+}
+
+impl Hold {
+    fn here() -> Option<Self> {
+        let (cpu, mut here) = (sched_getcpu().ok()?, CpuSet::new());
+        here.set(cpu).ok()?;
+        Some(Self { since: Instant::now(), cpu, here, tasks: Vec::new() })
+    }
+
+    fn own(&self, id: u32) -> Option<CpuSet> {
+        self.tasks.iter().find(|(held, _)| *held == id).map(|(_, own)| *own)
+    }
+
+    /// Adds a task that may run here.
+    fn take(&mut self, id: u32) {
+        if self.own(id).is_none()
+            && let Some(own) =
+                sched_getaffinity(pid(id)).ok().filter(|own| own.is_set(self.cpu) == Ok(true))
+            && sched_setaffinity(pid(id), &self.here).is_ok()
+        {
+            self.tasks.push((id, own));
+        }
+    }
+}
+
+impl State {
+    fn release(&mut self) {
+        self.run = None;
+        if let Some(Hold { here, tasks, .. }) = self.hold.take() {
+            tasks.iter().for_each(|(id, own)| restore(*id, &here, own));
+        }
+    }
+
+    /// Counts a call of a process that works alone, and returns the hold that it is then in.
+    fn count(&mut self, id: u32) -> Option<&mut Hold> {
+        let now = Instant::now();
+        let is_held = self.hold.as_ref().is_some_and(|hold| hold.own(id).is_some());
+        let calls = match self.run {
+            Some((last, at, calls)) if (last == id || is_held) && now - at < GAP => {
+                calls.saturating_add(1)
+            }
+            _ => {
+                self.release();
+                1
+            }
+        };
+        self.run = Some((id, now, calls));
+        if calls == RUN {
+            self.hold = Hold::here().map(|mut hold| {
+                hold.take(id);
+                hold
+            });
+        }
+        self.hold.as_mut()
+    }
+}
+
+impl Locality {
+    /// `sees_opens` is for a sandbox in which every open is intercepted anyway.
+    pub(crate) fn new(sees_opens: bool) -> Self {
+        Self { sees_opens, state: Arc::default() }
+    }
+
+    fn note(&self, call: &Call, forks: bool) {
+        let (process, mut state) = (call.process(), lock(&self.state));
+        let has_children = process.state(|kin: &mut Kin| Arc::strong_count(&kin.children) > 1);
+        let mut held = None;
+        // One that has ended has no thread. So none is taken after its `Exited`, when its id could be reused.
+        if has_children || !process.is_single_threaded() {
+            state.release();
+        } else if let (tracker, Some(hold)) = (state.tracker, state.count(process.id())) {
+            held = hold.own(process.id()).map(|own| (hold.here, own));
+            tracker.filter(|_| forks && held.is_some()).inspect(|tracker| hold.take(*tracker));
+            if !std::mem::replace(&mut state.has_timer, true) {
+                tokio::spawn(expire(self.state.clone()));
+            }
+        }
+        if forks {
+            process.state(|kin: &mut Kin| kin.held = held);
+        }
+    }
+}
+
+async fn expire(state: Arc<Mutex<State>>) {
+    loop {
+        tokio::time::sleep(GAP).await;
+        let mut state = lock(&state);
+        let is_running = state.run.is_some_and(|(_, at, _)| at.elapsed() < GAP);
+        match &state.hold {
+            Some(hold) if is_running && hold.since.elapsed() < TERM => continue,
+            Some(_) => state.release(),
+            None => {}
+        }
+        state.has_timer = false;
+        return;
+    }
+}
+
+/// Whether `call` may open a status file in /proc, which shows the affinity.
+fn opens_status(call: &Call) -> bool {
+    call.args::<Open>()
+        .and_then(|open| open.path.read(call))
+        .is_ok_and(|path| path.ends_with("status"))
+}
+
+impl Handler for Locality {
+    fn interests(&self) -> Interests {
+        let mut interests = Interests::new()
+            .family(Family::Spawn)
+            .calls([S::sched_getaffinity, S::sched_setaffinity]);
+        if self.sees_opens {
+            for (call, flags) in [(S::open, 1), (S::openat, 2)] {
+                interests = interests.when(call, [Arg::int(flags).has_none(libc::O_PATH)]);
+            }
+            interests = interests.call(S::openat2);
+        }
+        interests.allowed_only().processes().advisory()
+    }
+
+    async fn call(&self, call: &Call) -> Result<Answer> {
+        match call.syscall() {
+            S::fork | S::vfork | S::clone if !call.args::<Spawn>()?.is_thread() => {
+                self.note(call, true)
+            }
+            S::open | S::openat | S::openat2 if !opens_status(call) => self.note(call, false),
+            _ => lock(&self.state).release(),
+        }
+        Ok(Answer::PassDespiteRace)
+    }
+
+    fn event(&self, event: &Event<'_>) {
+        let mut state = lock(&self.state);
+        match event {
+            // Events come on the tracker's thread.
+            Event::Executed { .. } => {
+                _ = state.tracker.get_or_insert_with(|| gettid().as_raw() as u32)
+            }
+            Event::Forked { child, .. } => {
+                let Some((here, own)) = child.state(|kin: &mut Kin| kin.held.take()) else {
+                    return;
+                };
+                match state.hold.as_mut().filter(|hold| hold.here == here) {
+                    Some(hold) => hold.tasks.push((child.id(), own)),
+                    None => restore(child.id(), &here, &own),
+                }
+            }
+            Event::Exited { process, .. } => {
+                state
+                    .hold
+                    .iter_mut()
+                    .for_each(|hold| hold.tasks.retain(|(id, _)| *id != process.id()));
+            }
+            _ => {}
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_run_is_held_until_another_process_calls() {
+        let (id, mut state) = (gettid().as_raw() as u32, State::default());
+        let own = sched_getaffinity(pid(id)).unwrap();
+        assert!(state.count(id).is_none());
+        // A busy host may break a run with a gap.
+        let here = (0..10_000).find_map(|_| state.count(id).map(|hold| hold.here));
+        assert_eq!(sched_getaffinity(pid(id)).ok(), here);
+        assert!(state.count(id + 1).is_none());
+        assert_eq!(sched_getaffinity(pid(id)), Ok(own));
+    }
+}
