@@ -1,6 +1,7 @@
 //! What copy-on-write costs: working in a branch, a snapshot, and a commit.
 
 use std::fs;
+use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Instant;
@@ -43,7 +44,7 @@ fn changed(store: &Store, name: &str, base: &Path, count: usize, size: usize) ->
         Namespaces::new(&[Kind::Mount]).unwrap(),
     );
     let root = branch.mount(Site::Private(&namespaces), base).unwrap();
-    fill(format!("/proc/self/fd/{}", std::os::fd::AsRawFd::as_raw_fd(&root)).as_ref(), count, size);
+    fill(format!("/proc/self/fd/{}", root.as_raw_fd()).as_ref(), count, size);
     branch.unmount().unwrap();
     branch
 }
@@ -84,55 +85,85 @@ pub(crate) fn commit(rig: &Rig) {
     }
 }
 
+/// Where an archive is unpacked.
+#[derive(Clone, Copy)]
+enum Place {
+    Plain,
+    /// This crate's overlayfs mount, with no sandbox.
+    Overlay,
+    /// A sandbox with this `--fs-isolation`.
+    Sandbox(&'static str),
+    FuseOverlayfs,
+}
+
+/// The milliseconds that `tar` itself takes.
+fn untar(rig: &Rig, archive: &Path, place: Place, options: &str) -> f64 {
+    let script = format!(
+        "s=$(date +%s%N); tar {options} -xf '{}'; echo $(($(date +%s%N) - s))",
+        archive.display()
+    );
+    let work = tempfile::tempdir_in(rig.folder()).unwrap().keep();
+    let time = |command: &mut Command| {
+        output(Command::new("sync").arg("-f").arg(&work));
+        output(command).trim().parse::<f64>().unwrap() / 1e6
+    };
+    match place {
+        Place::Plain => time(Command::new("sh").args(["-c", &script]).current_dir(&work)),
+        Place::Overlay => {
+            let (store, namespaces) = (
+                Store::open(rig.folder().join("store")).unwrap(),
+                Namespaces::new(&[Kind::Mount]).unwrap(),
+            );
+            let mut branch = store.create("unpack", &work, Options::new()).unwrap();
+            let root = branch.mount_overlay(&namespaces).unwrap();
+            let inside = format!("/proc/{}/fd/{}", std::process::id(), root.as_raw_fd());
+            let taken = time(Command::new("sh").args(["-c", &script]).current_dir(inside));
+            // Like the others, it leaves its files: ext4 is slow to reuse what has just been freed.
+            branch.commit(Commit::new()).unwrap();
+            taken
+        }
+        Place::Sandbox(isolation) => {
+            let mut command = rig.supervise();
+            command.env("XDG_STATE_HOME", rig.folder().join("state"));
+            command.arg("-r").arg(archive).arg("--workdir").arg(&work);
+            time(command.args(["--fs-isolation", isolation, "-e", &script]))
+        }
+        Place::FuseOverlayfs
+            if Command::new("fuse-overlayfs").arg("--version").output().is_err() =>
+        {
+            0.0
+        }
+        Place::FuseOverlayfs => {
+            let mount = "mkdir l u w m && fuse-overlayfs -o lowerdir=l,upperdir=u,workdir=w m";
+            let script = format!("{mount} && (cd m; {script}) && umount m");
+            time(Command::new("unshare").args(["-Urm", "sh", "-c", &script]).current_dir(&work))
+        }
+    }
+}
+
 pub(crate) fn unpack(rig: &Rig) {
+    const AS_USER: &str = "--no-same-owner --no-same-permissions";
+    const AS_ROOT: &str = "--same-owner --same-permissions";
     let (source, archive) = (folder(rig, "source", 0), rig.folder().join("archive.tar"));
     fill(&source, 8000, 4000);
     output(Command::new("tar").arg("-cf").arg(&archive).arg("-C").arg(&source).arg("."));
-    let script =
-        format!("s=$(date +%s%N); tar -xf '{}'; echo $(($(date +%s%N) - s))", archive.display());
-    let wholes = [(); 4].map(|()| std::cell::RefCell::new(Vec::new()));
-    let run = |contender: usize, isolation: &str| {
-        let work = tempfile::tempdir_in(rig.folder()).unwrap().keep();
-        let mut command = rig.supervise();
-        command
-            .env("XDG_STATE_HOME", rig.folder().join("state"))
-            .arg("-r")
-            .arg(&archive)
-            .arg("--workdir")
-            .arg(&work);
-        command.args(["--fs-isolation", isolation, "-e", &script]);
-        if contender == 0 {
-            command = Command::new("sh");
-            command.args(["-c", &script]).current_dir(&work);
-        }
-        if contender == 3 {
-            let mount = "mkdir l u w m && fuse-overlayfs -o lowerdir=l,upperdir=u,workdir=w m";
-            command = Command::new("unshare");
-            command
-                .args(["-Urm", "sh", "-c", &format!("{mount} && (cd m; {script}) && umount m")])
-                .current_dir(&work);
-        }
-        output(Command::new("sync").arg("-f").arg(&work));
-        let mut nanos = String::new();
-        wholes[contender].borrow_mut().push(milliseconds(|| nanos = output(&mut command)));
-        nanos.trim().parse::<f64>().unwrap() / 1e6
-    };
-    let has_peer = Command::new("fuse-overlayfs").arg("--version").output().is_ok();
-    let peer = || if has_peer { run(3, "none") } else { 0.0 };
-    let times =
-        medians(3, [&|| run(0, "none"), &|| run(1, "overlayfs"), &|| run(2, "branchfs"), &peer]);
-    let labels = ["unconfined", "sbx, overlayfs", "sbx, BranchFS", "fuse-overlayfs"];
-    rig.plot("Unpacking 8,000 files, copy-on-write", Vec::from_iter(labels.into_iter().zip(times)));
-    for ((what, time), whole) in
-        labels.into_iter().zip(times).zip(wholes).filter(|((_, time), _)| *time > 0.0)
-    {
-        show(
-            what,
-            format!(
-                "{time:.0} ms, {:.2}x; the whole run {:.0} ms",
-                time / times[0],
-                median(whole.into_inner())
-            ),
-        );
+    let rows = [
+        ("unconfined", Place::Plain, AS_USER),
+        ("overlayfs alone", Place::Overlay, AS_USER),
+        ("sbx, real folder", Place::Sandbox("none"), AS_USER),
+        ("sbx, overlayfs", Place::Sandbox("overlayfs"), AS_USER),
+        ("sbx, BranchFS", Place::Sandbox("branchfs"), AS_USER),
+        ("fuse-overlayfs", Place::FuseOverlayfs, AS_USER),
+        ("sbx, overlayfs, setting owners and modes", Place::Sandbox("overlayfs"), AS_ROOT),
+    ];
+    let archive = &archive;
+    let runs = rows.map(|(_, place, options)| move || untar(rig, archive, place, options));
+    let times = medians(5, runs.each_ref().map(|run| run as &dyn Fn() -> f64));
+    rig.plot(
+        "Unpacking 8,000 files, copy-on-write",
+        [0, 3, 4, 5].map(|row| (rows[row].0, times[row])),
+    );
+    for ((what, ..), time) in rows.into_iter().zip(times).filter(|(_, time)| *time > 0.0) {
+        show(what, format!("{time:.0} ms, {:.2}x", time / times[0]));
     }
 }

@@ -102,14 +102,14 @@ pub(crate) fn redis(rig: &Rig) {
             "-p",
             port,
             "-n",
-            "40000",
+            "5000",
             "-t",
             "get",
             "--csv",
         ]));
         csv.lines().last().unwrap().split('"').nth(3).unwrap().parse::<f64>().unwrap()
     };
-    let [native, confined] = medians(21, [&|| rate(&native), &|| rate(&confined)]);
+    let [native, confined] = medians(301, [&|| rate(&native), &|| rate(&confined)]);
     show("unconfined", format!("{native:.0} requests/s"));
     show(
         "under --port-remap",

@@ -5,7 +5,8 @@
 //! it make the calls that turn it into the saved one. It is confined all along, so whatever a file says, it
 //! gets nothing that the guest could not have got.
 //!
-//! The `sbx` crate adds the policy and the branch.
+//! The `sbx` crate adds the policy and the branch. This crate is a part of that one, and its API may change in
+//! any release.
 #![forbid(unsafe_code)]
 
 mod descriptors;

@@ -9,6 +9,7 @@ mod flags;
 mod foreground;
 mod handlers;
 mod help;
+mod huddle;
 mod learn;
 mod named;
 mod profile;

@@ -44,6 +44,7 @@ pub fn suggest<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> Stri
 }
 
 /// A decimal number times the unit after it, rounded down. It is exact, as floats would not be.
+#[doc(hidden)]
 pub fn scaled(text: &str, unit: impl FnOnce(&str) -> Option<u64>) -> Option<u64> {
     let (number, suffix) =
         text.split_at(text.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(text.len()));
@@ -54,6 +55,7 @@ pub fn scaled(text: &str, unit: impl FnOnce(&str) -> Option<u64>) -> Option<u64>
 }
 
 /// The units of a duration, in nanoseconds.
+#[doc(hidden)]
 pub const TIME_UNITS: [(&str, u64); 7] = {
     const SECOND: u64 = 1_000_000_000;
     [

@@ -159,6 +159,7 @@ impl Store {
 
     /// Makes an empty branch over `root`, the root of another branch's mount on `base`. It commits into that
     /// mount, so it is always disposable, even after a commit has failed.
+    #[doc(hidden)]
     pub fn create_over(
         &self,
         name: &str,

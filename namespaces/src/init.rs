@@ -13,6 +13,7 @@ use crate::{Mount, Namespaces, mounts, sys};
 ///
 /// Dropping waits for them, so first reap those that are children of the program.
 #[derive(Debug)]
+#[doc(hidden)]
 pub struct Init {
     namespace: OwnedFd,
     _process: sys::Reaper,
@@ -27,6 +28,7 @@ impl AsFd for Init {
 
 impl Namespaces {
     /// Adds a PID namespace. Call it before `/proc` is replaced.
+    #[doc(hidden)]
     pub fn start_init(&self) -> io::Result<Init> {
         let process = sys::Reaper::new()?;
         let namespace = self.inside(|| {

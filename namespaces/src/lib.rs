@@ -82,6 +82,7 @@ impl Namespaces {
     }
 
     /// Whether other users and groups exist in there. For anyone but root, only the caller's own do.
+    #[doc(hidden)]
     pub fn maps_every_id(&self) -> bool {
         self.maps_every_id
     }
@@ -113,17 +114,20 @@ impl Namespaces {
     }
 
     /// Sets the host name. It takes a [`Kind::Uts`].
+    #[doc(hidden)]
     pub fn set_hostname(&self, name: &str) -> io::Result<()> {
         self.inside(|| rustix::system::sethostname(name.as_bytes()))
     }
 
     /// Brings the loopback interface up. It takes a [`Kind::Net`].
+    #[doc(hidden)]
     pub fn raise_loopback(&self) -> io::Result<()> {
         self.inside(sys::raise_loopback)
     }
 
     /// A user namespace within this one, in which the caller's user and group are 0. A process joins it
     /// last. Call this before `/proc` is replaced.
+    #[doc(hidden)]
     pub fn new_root_identity(&self) -> io::Result<OwnedFd> {
         let [user, group] = [geteuid().as_raw(), getegid().as_raw()].map(|id| format!("0 {id} 1"));
         self.inside(|| {

@@ -21,11 +21,13 @@ use crate::{Namespaces, sys};
 
 /// A mount that is in no file tree yet.
 #[derive(Debug)]
+#[doc(hidden)]
 pub struct Mount(OwnedFd);
 
 /// What a copy of a mount allows.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
+#[doc(hidden)]
 pub enum Use {
     /// All that the original does.
     Any,
@@ -63,6 +65,7 @@ fn place(mount: &Mount, target: &CStr) -> Result<(), Errno> {
 
 impl Namespaces {
     /// A copy of the mounts at and beneath `path`.
+    #[doc(hidden)]
     pub fn copy(&self, path: &Path, allowed: Use) -> io::Result<Mount> {
         let path = c_path(path)?;
         let flags = OpenTreeFlags::OPEN_TREE_CLONE
@@ -80,11 +83,13 @@ impl Namespaces {
     }
 
     /// An empty folder in memory.
+    #[doc(hidden)]
     pub fn new_folder(&self) -> io::Result<Mount> {
         self.inside(|| create(c"tmpfs", &[(c"mode", c"755")], MountAttrFlags::MOUNT_ATTR_NOSUID))
     }
 
     /// A set of pseudo-terminals that no one outside shares.
+    #[doc(hidden)]
     pub fn new_terminals(&self) -> io::Result<Mount> {
         let options = [(c"ptmxmode", c"666"), (c"mode", c"620"), (c"max", c"256")];
         self.inside(|| create(c"devpts", &options, MountAttrFlags::MOUNT_ATTR_NOSUID))
@@ -92,6 +97,7 @@ impl Namespaces {
 
     /// The folder `lower` under a layer in memory of at most `size` bytes, and the folder that holds that
     /// layer. It hides `lower` from later calls. Call it before `/proc` is replaced.
+    #[doc(hidden)]
     pub fn new_layer(&self, lower: &Path, size: Option<u64>) -> io::Result<(Mount, File)> {
         let text = |text: String| CString::new(text);
         let size = text(size.map_or("50%".into(), |size| size.max(1 << 20).to_string()))?;
@@ -116,6 +122,7 @@ impl Namespaces {
     }
 
     /// Makes `root` the root, by way of the folder `at`, and lets go of all other mounts.
+    #[doc(hidden)]
     pub fn pivot(&self, root: Mount, at: &Path) -> io::Result<File> {
         let at = c_path(at)?;
         self.inside(|| {
@@ -129,6 +136,7 @@ impl Namespaces {
     }
 
     /// Puts `mount` at the absolute path `target`, which is made if it is missing, and returns its top.
+    #[doc(hidden)]
     pub fn attach(&self, mount: Mount, target: &Path) -> io::Result<File> {
         let kind = FileType::from_raw_mode(rustix::fs::fstat(&mount.0)?.st_mode);
         self.make(target, |path| match kind {
@@ -141,12 +149,14 @@ impl Namespaces {
     }
 
     /// Makes the mount at `top` read-only, and those beneath it if `is_recursive`.
+    #[doc(hidden)]
     pub fn seal(&self, top: &File, is_recursive: bool) -> io::Result<()> {
         let limits = MountAttrFlags::MOUNT_ATTR_RDONLY.bits();
         self.inside(|| sys::restrict_mounts(top.as_fd(), limits, is_recursive))
     }
 
     /// Makes a symbolic link to `text` at the absolute `path`, unless something is there.
+    #[doc(hidden)]
     pub fn link(&self, path: &Path, text: &Path) -> io::Result<()> {
         let text = c_path(text)?;
         self.make(path, |path| rustix::fs::symlink(&*text, path))

@@ -178,4 +178,8 @@ fn a_run_of_forks_leaves_every_affinity_as_it_was() {
     assert_eq!(guest.line(), "resting");
     let affinity = |pid| nix::sched::sched_getaffinity(nix::unistd::Pid::from_raw(pid)).unwrap();
     assert!(crate::world::eventually(|| affinity(pid) == affinity(0)));
+    for thread in std::fs::read_dir(format!("/proc/{}/task", guest.child.id())).unwrap() {
+        let id = thread.unwrap().file_name().to_str().unwrap().parse().unwrap();
+        assert!(crate::world::eventually(|| affinity(id) == affinity(0)), "thread {id}");
+    }
 }

@@ -164,6 +164,7 @@ impl Control {
     }
 
     /// Whether job control has stopped the first process.
+    #[doc(hidden)]
     pub fn first_is_stopped(&self) -> bool {
         self.0.first_is_stopped.load(SeqCst)
     }

@@ -60,6 +60,7 @@ impl SyscallPolicy {
 
     /// Whether [`allow`](Self::allow) has any effect on `call`. `clone3` keeps its flags in memory,
     /// where the filter cannot see a request to escape the tracker.
+    #[doc(hidden)]
     pub fn can_allow(call: S) -> bool {
         call != S::clone3
     }
@@ -77,6 +78,7 @@ impl SyscallPolicy {
     }
 
     /// Like [`refuse`](Self::refuse), but only on a host without a listener, where no handler can judge the call.
+    #[doc(hidden)]
     pub fn refuse_unsupervised(
         mut self,
         call: S,

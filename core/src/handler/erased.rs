@@ -31,6 +31,7 @@ impl AnyHandler {
     }
 
     /// The same handler for a nested sandbox. Its periodic work and its end stay with its own sandbox.
+    #[doc(hidden)]
     pub fn lend(&self) -> Self {
         Self { is_lent: true, ..self.clone() }
     }

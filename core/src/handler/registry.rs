@@ -25,6 +25,7 @@ impl Settings {
     }
 
     /// The table that `value`, a map or a struct, serializes to.
+    #[doc(hidden)]
     pub fn of(value: impl Serialize) -> Result<Self, Cause> {
         Ok(Self(toml::Table::try_from(value)?))
     }
@@ -38,6 +39,7 @@ impl Settings {
     }
 
     /// Lays `other` over these settings: its values win, its lists add and its tables merge.
+    #[doc(hidden)]
     pub fn merge(&mut self, other: Self) {
         merge(&mut self.0, other.0);
     }
@@ -123,11 +125,13 @@ impl Registry {
     }
 
     /// Whether `name` has been [left out](Self::without).
+    #[doc(hidden)]
     pub fn leaves_out(&self, name: &str) -> bool {
         matches!(self.0.get(name), Some(None))
     }
 
     /// This registry, and the entries of `defaults` that it says nothing of.
+    #[doc(hidden)]
     pub fn or(self, mut defaults: Self) -> Self {
         defaults.0.extend(self.0);
         defaults

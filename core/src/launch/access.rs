@@ -93,6 +93,7 @@ impl Access {
 
     /// The guest's grants as they stand: each one's path without links, and whether it may be read, written
     /// and have entries made in it.
+    #[doc(hidden)]
     pub fn grants(&self) -> Vec<(PathBuf, [bool; 3])> {
         let describe = |rule: &FileRule| {
             let path =

@@ -145,6 +145,7 @@ impl Launch {
     }
 
     /// Treats the files that `is_refused` picks as not executable. Handlers do not see the first exec.
+    #[doc(hidden)]
     pub fn refuse_programs(self, is_refused: impl Fn(&Path) -> bool + Send + 'static) -> Self {
         Self { is_refused: Box::new(is_refused), ..self }
     }
@@ -157,6 +158,7 @@ impl Launch {
 
     /// Loads the program, but runs none of it until [`Frozen::start`](crate::Frozen::start). Handlers learn
     /// of it from [`Frozen::announce_program`](crate::Frozen::announce_program).
+    #[doc(hidden)]
     pub fn withheld(self) -> Self {
         Self { is_withheld: true, ..self }
     }
@@ -247,12 +249,14 @@ impl Launch {
     }
 
     /// Adds a gap that is not the host's. Unless it `is_accepted`, it stops the launch as those do.
+    #[doc(hidden)]
     pub fn gap(mut self, gap: Gap, is_accepted: bool) -> Self {
         self.known_gaps.push((gap, is_accepted));
         self
     }
 
     /// The handlers so far, in their order.
+    #[doc(hidden)]
     pub fn handler_list(&self) -> &[AnyHandler] {
         &self.handlers
     }

@@ -20,6 +20,7 @@ pub(crate) fn signal_group(leader: u32, signal: i32) -> io::Result<()> {
 
 /// Forks a program that has one thread, and gives the child `variable`. Returns the child's id, or `None` in
 /// the child. The parent need not wait for it.
+#[doc(hidden)]
 pub fn fork_alone(variable: (&str, &str)) -> io::Result<Option<u32>> {
     // The kernel refuses this to a process that shares its signal handlers, and otherwise does nothing.
     nix::sched::unshare(nix::sched::CloneFlags::CLONE_SIGHAND).map_err(|error| match error {

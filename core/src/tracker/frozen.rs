@@ -17,6 +17,7 @@ use crate::{Control, Pause, Syscall, Thread, lock};
 ///
 /// The tracker serves nobody else meanwhile, so do not wait for the sandbox while you hold this.
 #[derive(Debug)]
+#[doc(hidden)]
 pub struct Frozen {
     // It goes first, as ending the pause needs the tracker.
     jobs: Sender<Job>,
@@ -27,6 +28,7 @@ pub struct Frozen {
 /// What a thread has told the kernel about itself.
 #[derive(Debug, Clone, Copy)]
 #[non_exhaustive]
+#[doc(hidden)]
 pub struct Registered {
     /// The signals that it blocks.
     pub signal_mask: u64,
@@ -40,6 +42,7 @@ pub struct Registered {
 
 impl Control {
     /// Pauses the sandbox, and waits until every thread has stopped. It must not be called by a handler.
+    #[doc(hidden)]
     pub fn freeze(&self) -> io::Result<Frozen> {
         let (pause, (jobs, session)) = (self.pause(), channel());
         let untracked = || io::Error::other("the sandbox has ended, or runs without ptrace");

@@ -142,7 +142,11 @@ impl Shared {
             .into_iter()
             .find_map(connect)
             .ok_or(io::ErrorKind::ConnectionRefused)?;
-        client.set_nodelay(true).and(server.set_nodelay(true))?;
+        for stream in [client, &server] {
+            stream.set_nodelay(true)?;
+            // Loopback has no congestion, and the pacing of a default such as BBR costs a third of the rate.
+            let _ = setsockopt(stream, sockopt::TcpCongestion, &"reno".into());
+        }
         let is_broken = AtomicBool::new(false);
         std::thread::scope(|scope| {
             Builder::new()

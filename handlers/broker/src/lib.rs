@@ -51,7 +51,7 @@ pub use sys::read_folder;
 pub use system_info::SystemInfo;
 pub use target::{Last, Target};
 pub use terminal::open_peer;
-pub use umask::with_umask;
+use umask::with_umask;
 pub use vdso::{Symbol, Vdso};
 
 use sbx_core::Errno;

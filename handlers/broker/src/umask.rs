@@ -16,7 +16,10 @@ pub(crate) fn has_own_context() -> bool {
 ///
 /// There are none as a rule: the kernel applies the mask, or a folder's default ACL in its place. But a
 /// container may refuse a thread a mask of its own, and then the supervisor's applies as well.
-pub fn with_umask<T>(call: &Call, create: impl FnOnce(u32) -> Result<T, Errno>) -> Result<T> {
+pub(crate) fn with_umask<T>(
+    call: &Call,
+    create: impl FnOnce(u32) -> Result<T, Errno>,
+) -> Result<T> {
     let mask = guest_umask(call);
     call.verify()?;
     let mask = mask?;

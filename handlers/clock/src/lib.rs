@@ -44,6 +44,7 @@ impl Clock {
     }
 
     /// Has the monotonic and boot clocks start from `uptime`, for a program that goes on from an earlier run.
+    #[doc(hidden)]
     pub fn up_for(mut self, uptime: Duration) -> Self {
         self.offsets.advance_uptime((uptime.as_nanos() as i128 - NANOS).max(0));
         self

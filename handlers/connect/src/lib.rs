@@ -68,6 +68,7 @@ impl Connect {
     }
 
     /// A name under which the guest has found `address`, and whether a rule for that name must allow private addresses.
+    #[doc(hidden)]
     pub fn name_of(&self, address: std::net::IpAddr) -> Option<(String, bool)> {
         self.resolver.name_of(address)
     }

@@ -203,7 +203,8 @@ impl Rules {
         Self { allowed, denied, private_names, remembers_all: false, is_adjustable: false }
     }
 
-    /// Whether to remember the addresses of names that no rule mentions, for [`Connect::name_of`](crate::Connect::name_of).
+    /// Whether to remember the addresses of names that no rule mentions, for `Connect::name_of`.
+    #[doc(hidden)]
     pub fn remembering_all_names(self, remembers_all: bool) -> Self {
         Self { remembers_all, ..self }
     }
@@ -224,7 +225,7 @@ impl Rules {
     }
 
     /// Whether the guest has any way out.
-    pub fn allows_anything(&self) -> bool {
+    pub(crate) fn allows_anything(&self) -> bool {
         !self.allowed.is_empty()
     }
 

@@ -6,6 +6,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
+use nix::unistd::{SysconfVar, sysconf};
 use sbx_core::{Control, Ending, Reason, lock};
 
 use crate::Memory;
@@ -58,9 +59,10 @@ impl Watchdog {
             at_most = self.measure(memory, sandbox, limit);
             self.last = Some(Sample { bytes: at_most, cpu_time, taken: Instant::now() });
         }
-        let cores = *self
-            .cores
-            .get_or_insert_with(|| std::thread::available_parallelism().map_or(1, usize::from));
+        // A guest can widen its affinity, so every core counts.
+        let online =
+            || sysconf(SysconfVar::_NPROCESSORS_ONLN).ok().flatten().unwrap_or(1).max(1) as usize;
+        let cores = *self.cores.get_or_insert_with(online);
         time_to_fill(
             limit.saturating_sub(at_most).saturating_add(limit / 8),
             cores.min(sandbox.thread_count() + 1),

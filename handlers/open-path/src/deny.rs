@@ -64,6 +64,7 @@ impl Denied {
     /// Says that the guest has the mount `root` at `shown` in place of the folder `real`, perhaps in
     /// another mount namespace. The patterns then hold there. `hidden` is denied as well, but only
     /// where it really is. Files must have the same inode numbers in the mount as in the folder.
+    #[doc(hidden)]
     pub fn mirrored(
         mut self,
         root: File,

@@ -114,6 +114,7 @@ impl OpenPath {
     }
 
     /// Says that the guest has a root of its own, in which the writable paths lie.
+    #[doc(hidden)]
     pub fn own_root(self, has_own_root: bool) -> Self {
         Self { has_own_root, ..self }
     }
