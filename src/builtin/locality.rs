@@ -2,8 +2,9 @@
 //!
 //! Each fork, exit and brokered open passes between the guest and the supervisor several times, and the
 //! scheduler sends each wake-up to an idle CPU. In a virtual machine that can cost more than the work. So while
-//! one process makes such calls in quick succession, and waits for each child, they and the tracker are held on
-//! one CPU. Any sign of parallel work, a pause, or a look at an affinity lets them go first.
+//! such calls follow each other, and each process waits for its child, they and the tracker are held on one CPU.
+//! They are let go at a sign of parallel work, at a pause, when others want that CPU, and before anyone in the
+//! sandbox can look at an affinity.
 
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
@@ -11,13 +12,17 @@ use std::time::{Duration, Instant};
 use nix::sched::{CpuSet, sched_getaffinity, sched_getcpu, sched_setaffinity};
 use nix::unistd::{Pid, gettid};
 use sbx_core::args::{Open, Spawn};
-use sbx_core::{Answer, Arg, Call, Event, Family, Handler, Interests, Result, Syscall as S, lock};
+use sbx_core::{
+    Answer, Arg, Call, Event, Family, Handler, Interests, Result, Syscall as S, lock, procfs,
+};
 
 /// How many calls in a row make a run, and the longest gap in one.
 const RUN: u32 = 4;
-const GAP: Duration = Duration::from_millis(8);
-/// After this long, the scheduler may choose a CPU again.
-const TERM: Duration = Duration::from_millis(200);
+const GAP: Duration = Duration::from_millis(100);
+/// How often a hold is reviewed.
+const TICK: Duration = Duration::from_millis(10);
+/// How long a hold lasts before the scheduler may choose a CPU again, and how long a crowded one puts off the next.
+const TERM: Duration = Duration::from_millis(500);
 
 pub(crate) struct Locality {
     sees_opens: bool,
@@ -30,6 +35,7 @@ struct State {
     /// The process that made the latest call, when, and how many it has made in a row.
     run: Option<(u32, Instant, u32)>,
     hold: Option<Hold>,
+    crowded_at: Option<Instant>,
     has_timer: bool,
 }
 
@@ -38,8 +44,10 @@ struct Hold {
     cpu: usize,
     /// That CPU alone.
     here: CpuSet,
-    /// Each with its own affinity.
+    /// Each with its own affinity. The one at work is the last.
     tasks: Vec<(u32, CpuSet)>,
+    /// That one at the latest review, if nobody has forked since: its id, when, and how long it had waited for a CPU.
+    sample: Option<(u32, Instant, Duration)>,
 }
 
 #[derive(Default)]
@@ -47,13 +55,19 @@ struct Kin {
     /// Each living child has a clone of it.
     children: Arc<()>,
     _parent: Option<Arc<()>>,
+    ancestors: usize,
     /// If the process was held when it last began to fork: where, and its own affinity.
     held: Option<(CpuSet, CpuSet)>,
 }
 
 impl Clone for Kin {
     fn clone(&self) -> Self {
-        Self { children: Arc::default(), _parent: Some(self.children.clone()), held: self.held }
+        Self {
+            children: Arc::default(),
+            _parent: Some(self.children.clone()),
+            ancestors: self.ancestors + 1,
+            held: self.held,
+        }
     }
 }
 
@@ -72,22 +86,35 @@ impl Hold {
     fn here() -> Option<Self> {
         let (cpu, mut here) = (sched_getcpu().ok()?, CpuSet::new());
         here.set(cpu).ok()?;
-        Some(Self { since: Instant::now(), cpu, here, tasks: Vec::new() })
+        Some(Self { since: Instant::now(), cpu, here, tasks: Vec::new(), sample: None })
     }
 
     fn own(&self, id: u32) -> Option<CpuSet> {
         self.tasks.iter().find(|(held, _)| *held == id).map(|(_, own)| *own)
     }
 
-    /// Adds a task that may run here.
-    fn take(&mut self, id: u32) {
+    /// Adds a task at `place` in the list, if it may run here.
+    fn take(&mut self, id: u32, place: usize) {
         if self.own(id).is_none()
             && let Some(own) =
                 sched_getaffinity(pid(id)).ok().filter(|own| own.is_set(self.cpu) == Ok(true))
             && sched_setaffinity(pid(id), &self.here).is_ok()
         {
-            self.tasks.push((id, own));
+            self.tasks.insert(place, (id, own));
         }
+    }
+
+    /// Whether the task at work has spent a third of the time since the last review waiting for the CPU, or the
+    /// kernel does not say.
+    fn is_crowded(&mut self) -> bool {
+        let Some(&(id, _)) = self.tasks.last() else { return false };
+        let nanos =
+            procfs::read(id, "schedstat").and_then(|text| text.split(' ').nth(1)?.parse().ok());
+        let waited = nanos.map(Duration::from_nanos);
+        let before = self.sample.replace((id, Instant::now(), waited.unwrap_or_default()));
+        before.filter(|(sampled, ..)| *sampled == id).is_some_and(|(_, at, before)| {
+            waited.is_none_or(|waited| waited.saturating_sub(before) > at.elapsed() / 3)
+        })
     }
 }
 
@@ -99,27 +126,43 @@ impl State {
         }
     }
 
-    /// Counts a call of a process that works alone, and returns the hold that it is then in.
-    fn count(&mut self, id: u32) -> Option<&mut Hold> {
+    /// Counts a call of a process that has no children, and returns the hold that it is then in. `is_alone`
+    /// says that the sandbox has no other processes than its ancestors.
+    fn count(&mut self, id: u32, is_alone: bool) -> Option<&mut Hold> {
         let now = Instant::now();
-        let is_held = self.hold.as_ref().is_some_and(|hold| hold.own(id).is_some());
+        let follows = |last| {
+            is_alone || last == id || self.hold.as_ref().is_some_and(|hold| hold.own(id).is_some())
+        };
         let calls = match self.run {
-            Some((last, at, calls)) if (last == id || is_held) && now - at < GAP => {
-                calls.saturating_add(1)
-            }
+            Some((last, at, calls)) if follows(last) && now - at < GAP => calls.saturating_add(1),
             _ => {
                 self.release();
                 1
             }
         };
         self.run = Some((id, now, calls));
-        if calls == RUN {
-            self.hold = Hold::here().map(|mut hold| {
-                hold.take(id);
-                hold
-            });
+        if calls >= RUN && self.hold.is_none() && self.crowded_at.is_none_or(|at| now - at > TERM) {
+            self.hold = Hold::here();
         }
-        self.hold.as_mut()
+        let hold = self.hold.as_mut()?;
+        hold.take(id, hold.tasks.len());
+        Some(hold)
+    }
+
+    /// Ends the hold if it is due. Returns whether one remains.
+    fn review(&mut self) -> bool {
+        let Some(hold) = &mut self.hold else { return false };
+        let is_crowded = hold.is_crowded();
+        if is_crowded {
+            self.crowded_at = Some(Instant::now());
+        }
+        if is_crowded
+            || hold.since.elapsed() > TERM
+            || self.run.is_none_or(|(_, at, _)| at.elapsed() > GAP)
+        {
+            self.release();
+        }
+        self.hold.is_some()
     }
 }
 
@@ -131,16 +174,21 @@ impl Locality {
 
     fn note(&self, call: &Call, forks: bool) {
         let (process, mut state) = (call.process(), lock(&self.state));
-        let has_children = process.state(|kin: &mut Kin| Arc::strong_count(&kin.children) > 1);
+        let (has_children, ancestors) =
+            process.state(|kin: &mut Kin| (Arc::strong_count(&kin.children) > 1, kin.ancestors));
+        let is_alone = call.sandbox().process_count() == ancestors + 1;
         let mut held = None;
         // One that has ended has no thread. So none is taken after its `Exited`, when its id could be reused.
         if has_children || !process.is_single_threaded() {
             state.release();
-        } else if let (tracker, Some(hold)) = (state.tracker, state.count(process.id())) {
+        } else if let (tracker, Some(hold)) = (state.tracker, state.count(process.id(), is_alone)) {
             held = hold.own(process.id()).map(|own| (hold.here, own));
-            tracker.filter(|_| forks && held.is_some()).inspect(|tracker| hold.take(*tracker));
+            if let Some(tracker) = tracker.filter(|_| forks && held.is_some()) {
+                hold.take(tracker, 0);
+                hold.sample = None;
+            }
             if !std::mem::replace(&mut state.has_timer, true) {
-                tokio::spawn(expire(self.state.clone()));
+                tokio::spawn(review(self.state.clone()));
             }
         }
         if forks {
@@ -149,18 +197,14 @@ impl Locality {
     }
 }
 
-async fn expire(state: Arc<Mutex<State>>) {
+async fn review(state: Arc<Mutex<State>>) {
     loop {
-        tokio::time::sleep(GAP).await;
+        tokio::time::sleep(TICK).await;
         let mut state = lock(&state);
-        let is_running = state.run.is_some_and(|(_, at, _)| at.elapsed() < GAP);
-        match &state.hold {
-            Some(hold) if is_running && hold.since.elapsed() < TERM => continue,
-            Some(_) => state.release(),
-            None => {}
+        state.has_timer = state.review();
+        if !state.has_timer {
+            return;
         }
-        state.has_timer = false;
-        return;
     }
 }
 
@@ -231,11 +275,29 @@ mod tests {
     fn a_run_is_held_until_another_process_calls() {
         let (id, mut state) = (gettid().as_raw() as u32, State::default());
         let own = sched_getaffinity(pid(id)).unwrap();
-        assert!(state.count(id).is_none());
+        assert!(state.count(id, false).is_none());
         // A busy host may break a run with a gap.
-        let here = (0..10_000).find_map(|_| state.count(id).map(|hold| hold.here));
+        let here = (0..10_000).find_map(|_| state.count(id, false).map(|hold| hold.here));
         assert_eq!(sched_getaffinity(pid(id)).ok(), here);
-        assert!(state.count(id + 1).is_none());
+        assert!(state.count(id + 1, false).is_none());
         assert_eq!(sched_getaffinity(pid(id)), Ok(own));
+    }
+
+    #[test]
+    fn a_crowded_cpu_is_given_up() {
+        let (id, mut state) = (gettid().as_raw() as u32, State::default());
+        let work = |time| {
+            let began = Instant::now();
+            while began.elapsed() < time {}
+        };
+        std::thread::scope(|scope| {
+            (0..10_000).find_map(|_| state.count(id, false).map(drop)).unwrap();
+            // They inherit the hold.
+            (0..3).for_each(|_| drop(scope.spawn(|| work(TERM))));
+            while state.count(id, false).is_some() && state.review() {
+                work(TICK);
+            }
+        });
+        assert!(state.crowded_at.is_some());
     }
 }
