@@ -39,12 +39,13 @@ pub(crate) fn connect(rig: &Rig) {
     // Nobody accepts, so that waking a server is no part of the time.
     let time = |command: &mut Command| {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        nix::sys::socket::listen(&listener, nix::sys::socket::Backlog::MAXCONN).unwrap();
         let port = listener.local_addr().unwrap().port().to_string();
-        output(command.args(["connect", &port, "120"])).trim().parse::<f64>().unwrap() / 1e3
+        output(command.args(["connect", &port, "2000"])).trim().parse::<f64>().unwrap() / 1e3
     };
     let confined =
         || time(rig.supervise().args(["-r", &program, "--net-allow-host", "127.0.0.1", &program]));
-    let [native, confined] = medians(101, [&|| time(&mut Command::new(&program)), &confined]);
+    let [native, confined] = medians(21, [&|| time(&mut Command::new(&program)), &confined]);
     show("unconfined", format!("{native:.1} µs"));
     show(
         "under host rules",
