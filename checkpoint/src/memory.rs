@@ -19,6 +19,8 @@ use crate::{Reader, Writer, during, refuse};
 
 /// Nothing tells which pages of shared memory are in use, and reading the others allocates them.
 const MAX_SHARED: u64 = 64 << 20;
+/// A mapping with no page of its own can still have guard pages. Up to this size, it is searched for them.
+const MAX_UNTOUCHED: u64 = 16 << 20;
 const MAP_DROPPABLE: i32 = 8;
 const MADV_GUARD_INSTALL: u64 = 102;
 
@@ -159,10 +161,18 @@ impl Region {
         mapping: &Mapping,
         out: &mut Writer,
     ) -> io::Result<()> {
+        let length = self.range.end - self.range.start;
+        // A snapshot of the working folder follows, and must have what was written through this.
+        if self.is_shared && self.file.is_some() && self.has("mw") {
+            puppet.call(S::msync, &[self.range.start, length, libc::MS_SYNC as u64])?;
+        }
         // Droppable memory holds the state of libc's `getrandom`, which no two processes may share.
         let own = if mapping.is_shared_memory() {
             vec![self.range.clone()]
-        } else if mapping.is_touched && !self.is_shared && !self.has("dp") {
+        } else if (mapping.is_touched || length <= MAX_UNTOUCHED)
+            && !self.is_shared
+            && !self.has("dp")
+        {
             self.own_pages(&File::open(puppet.proc("pagemap"))?)?
         } else {
             Vec::new()

@@ -56,6 +56,11 @@ pub(crate) fn prepare(puppet: &Puppet<'_>) -> io::Result<()> {
             thread.id()
         ));
     }
+    // The kernel knows the owner of such a mutex by its thread id, which a restore changes.
+    let [head, _] = frozen.registered(thread)?.robust_list;
+    if head != 0 && puppet.read(head).is_ok_and(|[first]| first != head) {
+        return refuse("it holds a robust mutex");
+    }
     // The kernel would abort a restartable sequence now, but forgets to once the thread has run elsewhere.
     let (mut registers, [area, ..]) =
         (Registers::of(frozen, thread)?, frozen.registered(thread)?.rseq);

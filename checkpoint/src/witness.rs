@@ -3,7 +3,8 @@
 use sbx_core::{Answer, Arg, Call, Handler, Interests, Process, Result, Syscall as S};
 
 /// The calls that saving and restoring make in the guest, unjudged.
-const NEEDED: [S; 22] = [
+const NEEDED: [S; 23] = [
+    S::msync,
     S::mmap,
     S::munmap,
     S::mremap,

@@ -1,5 +1,6 @@
 //! A budget of bytes, shared by a branch and its scratch folders.
 
+use std::collections::HashSet;
 use std::io;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
@@ -12,8 +13,10 @@ pub(crate) const BLOCK: u64 = 4096;
 #[derive(Debug, Default)]
 pub(crate) struct Quota {
     pub(crate) limit: Option<u64>,
-    /// What the parent branch had used, which is not this one's to pay for.
+    /// What the parent branch had used for metadata, which is not this one's to pay for.
     inherited: u64,
+    /// The parent's layers. Their files cost nothing, and so removing one gives nothing back.
+    lent_layers: HashSet<u64>,
     used: AtomicU64,
     /// The removed files that the kernel has not let go of yet.
     pub(crate) orphans: AtomicU64,
@@ -23,8 +26,12 @@ pub(crate) struct Quota {
 pub(crate) struct Reservation<'a>(&'a Quota, u64);
 
 impl Quota {
-    pub(crate) fn new(limit: Option<u64>, inherited: u64) -> Self {
-        Self { limit, inherited, ..Self::default() }
+    pub(crate) fn new(limit: Option<u64>, inherited: u64, lent_layers: HashSet<u64>) -> Self {
+        Self { limit, inherited, lent_layers, ..Self::default() }
+    }
+
+    pub(crate) fn counts(&self, layer: u64) -> bool {
+        !self.lent_layers.contains(&layer)
     }
 
     pub(crate) fn used(&self) -> u64 {

@@ -39,9 +39,19 @@ impl Namespaces {
     }
 
     /// A `proc` file system that shows the members of `init`'s namespace.
+    #[doc(hidden)]
     pub fn new_proc(&self, init: &Init) -> io::Result<Mount> {
         use MountAttrFlags as Flags;
         let flags = Flags::MOUNT_ATTR_NOSUID | Flags::MOUNT_ATTR_NODEV | Flags::MOUNT_ATTR_NOEXEC;
+        // The kernel wants access times to be treated as on the host's.
+        let host = rustix::fs::statvfs("/proc")?.f_flag.bits();
+        let times = match host & (libc::ST_NOATIME | libc::ST_RELATIME) {
+            0 => Flags::MOUNT_ATTR_STRICTATIME,
+            libc::ST_RELATIME => Flags::MOUNT_ATTR_RELATIME,
+            _ => Flags::MOUNT_ATTR_NOATIME,
+        };
+        let mut flags = flags | times;
+        flags.set(Flags::MOUNT_ATTR_NODIRATIME, host & libc::ST_NODIRATIME != 0);
         // The kernel takes the namespace of the process that mounts.
         self.inside(|| {
             move_into_link_name_space(init.as_fd(), None)?;

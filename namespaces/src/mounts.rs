@@ -100,10 +100,17 @@ impl Namespaces {
     #[doc(hidden)]
     pub fn new_layer(&self, lower: &Path, size: Option<u64>) -> io::Result<(Mount, File)> {
         let text = |text: String| CString::new(text);
-        let size = text(size.map_or("50%".into(), |size| size.max(1 << 20).to_string()))?;
+        // Extended attributes are outside `size`. They share the room for inodes, at 1 KiB each.
+        let size = size.map(|size| size.max(1 << 20));
+        let inodes = text((size.unwrap_or(1 << 30) >> 10).to_string())?;
+        let size = text(size.map_or("50%".into(), |size| size.to_string()))?;
         let (below, target) = (self.open(lower, libc::O_PATH | libc::O_DIRECTORY)?, c_path(lower)?);
         let holder = self.inside(|| {
-            let holder = create(c"tmpfs", &[(c"size", &size)], MountAttrFlags::empty())?;
+            let holder = create(
+                c"tmpfs",
+                &[(c"size", &size), (c"nr_inodes", &inodes)],
+                MountAttrFlags::empty(),
+            )?;
             // overlayfs takes only layers that are in the file tree.
             place(&holder, &target)?;
             rustix::fs::mkdirat(&holder.0, c"upper", Mode::from(0o755))?;
@@ -116,7 +123,12 @@ impl Namespaces {
             (c"workdir", &*within(holder.as_raw_fd(), "work")?),
             (c"userxattr", c""),
         ];
-        let layered = self.inside(|| create(c"overlay", &options, MountAttrFlags::empty()))?;
+        let mut flags = MountAttrFlags::empty();
+        flags.set(
+            MountAttrFlags::MOUNT_ATTR_NOEXEC,
+            rustix::fs::fstatvfs(&below)?.f_flag.bits() & libc::ST_NOEXEC != 0,
+        );
+        let layered = self.inside(|| create(c"overlay", &options, flags))?;
         let upper = rustix::fs::openat(&holder, c"upper", OFlags::CLOEXEC, Mode::empty())?;
         Ok((layered, upper.into()))
     }

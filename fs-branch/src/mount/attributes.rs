@@ -62,7 +62,8 @@ impl Attributes {
         let attr = FileAttr {
             ino: INodeNo(id),
             size: inode.size,
-            blocks: allocated / 512,
+            // tar takes a file with no blocks to be all holes, but a mapping may have written to it.
+            blocks: (allocated / 512).max((inode.meta.is_file() && inode.size > 0).into()),
             atime: system_time(inode.atime),
             mtime: system_time(inode.meta.mtime),
             ctime: system_time(inode.ctime),

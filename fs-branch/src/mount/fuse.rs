@@ -100,6 +100,9 @@ impl Filesystem for BranchFs {
         let _ = self.volume.with(|tree| {
             let node = tree.node_mut(id.0)?;
             node.lookups = node.lookups.saturating_sub(count);
+            if node.lookups == 0 {
+                node.read_sparse = 0..0;
+            }
             tree.release(id.0)
         });
     }
@@ -329,22 +332,10 @@ impl Filesystem for BranchFs {
         reply: ReplyWrite,
     ) {
         let _turn = self.pace.turn();
-        let write = |bytes| {
-            self.volume.write(id.0, at, bytes, flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID))
-        };
-        let written =
-            self.volume.patiently(|| write(bytes)).map(|()| bytes.len()).or_else(|error| {
-                if flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
-                    // The page came from a mapping, so the writer has seen it succeed.
-                    self.volume.with(|tree| tree.update(id.0, |inode| inode.incomplete = true))?;
-                    return Err(error);
-                }
-                match (self.volume.quota.free() / BLOCK * BLOCK).saturating_sub(at % BLOCK) as usize
-                {
-                    fits if fits > 0 && fits < bytes.len() => write(&bytes[..fits]).map(|()| fits),
-                    _ => Err(error),
-                }
-            });
+        let [is_page, drops_set_id] =
+            [WriteFlags::FUSE_WRITE_CACHE, WriteFlags::FUSE_WRITE_KILL_SUIDGID]
+                .map(|flag| flags.contains(flag));
+        let written = self.write_some(id.0, at, bytes, is_page, drops_set_id);
         answer!(reply, written, |count| reply.written(count as u32));
     }
 

@@ -23,11 +23,20 @@ pub(super) struct HostMount(Child);
 
 impl HostMount {
     /// Also returns the FUSE device.
-    pub(super) fn new(at: &Path, for_all: bool) -> io::Result<(File, Self)> {
+    pub(super) fn new(at: &Path, for_all: bool, no_exec: bool) -> io::Result<(File, Self)> {
         let (ours, theirs) = UnixStream::pair()?;
         let options = "nosuid,nodev,noatime,default_permissions,fsname=branchfs,subtype=branchfs";
         run(Command::new(HELPER)
-            .args(["-o", &[options, if for_all { ",allow_other" } else { "" }].concat(), "--"])
+            .args([
+                "-o",
+                &[
+                    options,
+                    if for_all { ",allow_other" } else { "" },
+                    if no_exec { ",noexec" } else { "" },
+                ]
+                .concat(),
+                "--",
+            ])
             .arg(at)
             .env("_FUSE_COMMFD", "0")
             .stdin(OwnedFd::from(theirs)))?;

@@ -3,8 +3,7 @@
 //! An offset is a hash of a name, so an open folder costs the server nothing.
 
 use std::collections::HashMap;
-use std::ffi::OsString;
-use std::hash::{BuildHasher, RandomState};
+use std::ffi::{OsStr, OsString};
 use std::io;
 use std::sync::Arc;
 
@@ -21,9 +20,14 @@ type Version = (u64, Option<Time>);
 
 #[derive(Default)]
 pub(super) struct Listings {
-    hasher: RandomState,
     folders: HashMap<u64, (Version, Names)>,
     names: usize,
+}
+
+/// It is FNV-1a, and must stay the same, because a checkpoint stores the offsets of open folders.
+fn offset_of(name: &OsStr) -> u64 {
+    let step = |hash: u64, byte: &u8| (hash ^ u64::from(*byte)).wrapping_mul(0x100_0000_01b3);
+    (name.as_encoded_bytes().iter().fold(0xcbf2_9ce4_8422_2325, step) >> 2) + 3
 }
 
 fn version(tree: &Tree, id: u64) -> io::Result<Version> {
@@ -44,8 +48,7 @@ impl Listings {
             return Ok(names.clone());
         }
         let version = version(tree, id)?;
-        let hashed =
-            tree.list(id)?.into_iter().map(|name| ((self.hasher.hash_one(&name) >> 2) + 3, name));
+        let hashed = tree.list(id)?.into_iter().map(|name| (offset_of(&name), name));
         let mut names: Vec<_> =
             [(1, ".".into()), (2, "..".into())].into_iter().chain(hashed).collect();
         names.sort_unstable();

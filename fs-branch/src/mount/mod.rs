@@ -20,6 +20,7 @@ use std::time::Duration;
 use fusermount::HostMount;
 pub(crate) use fusermount::unmount as unmount_host;
 pub(crate) use overlay::{OVERLAY, clear as clear_overlay, import};
+use rustix::fs::StatVfsMountFlags;
 use rustix::process::{getegid, geteuid};
 use rustix::time::{ClockId, clock_gettime};
 use sbx_namespaces::Namespaces;
@@ -118,8 +119,11 @@ impl Branch {
             )));
         }
         let limit = self.record.max_disk.into_iter().chain(max_disk).min();
-        let inherited = if limit.is_some() { self.view(self.record.fork)?.quota.used() } else { 0 };
-        let quota = Arc::new(Quota::new(limit, inherited));
+        let inherited =
+            if limit.is_some() { self.view(self.record.fork)?.metadata_cost() } else { 0 };
+        let lent = self.record.chain(self.record.fork).map_err(self.failure("read"))?;
+        let quota =
+            Arc::new(Quota::new(limit, inherited, lent.iter().map(|layer| layer.id).collect()));
         let base = self.record.open_base().map_err(self.failure("mount"))?;
         disk::remove_all(self.folder(), SCRATCH).map_err(self.failure("tidy"))?;
 
@@ -254,11 +258,14 @@ fn serve(
     let unavailable = |cause: io::Error| {
         Error::Unavailable(format!("cannot mount BranchFS on {}: {}", show(at), describe(&cause)))
     };
+    let no_exec = if setup.scratch.is_none() { no_exec_of(folders[0]) } else { 0 };
     let (device, host) = match site {
-        Site::Private(namespaces) => (mount_privately(namespaces, at).map_err(unavailable)?, None),
+        Site::Private(namespaces) => {
+            (mount_privately(namespaces, at, no_exec).map_err(unavailable)?, None)
+        }
         _ => {
-            let (device, host) =
-                HostMount::new(at, matches!(site, Site::HostForAll)).map_err(unavailable)?;
+            let (device, host) = HostMount::new(at, matches!(site, Site::HostForAll), no_exec != 0)
+                .map_err(unavailable)?;
             (device, Some(host))
         }
     };
@@ -284,7 +291,14 @@ fn serve(
     started.map_err(failure)
 }
 
-fn mount_privately(namespaces: &Namespaces, at: &Path) -> io::Result<File> {
+/// `MS_NOEXEC` if the mount of `base` has it, for the mount that stands in for that.
+fn no_exec_of(base: &File) -> u32 {
+    let has = rustix::fs::fstatvfs(base)
+        .is_ok_and(|mount| mount.f_flag.contains(StatVfsMountFlags::NOEXEC));
+    if has { libc::MS_NOEXEC as u32 } else { 0 }
+}
+
+fn mount_privately(namespaces: &Namespaces, at: &Path, flags: u32) -> io::Result<File> {
     // The kernel wants the device opened in the user namespace that mounts it.
     let device = namespaces
         .open("/dev/fuse".as_ref(), libc::O_RDWR)
@@ -293,6 +307,6 @@ fn mount_privately(namespaces: &Namespaces, at: &Path) -> io::Result<File> {
     let options =
         format!("fd={fd},rootmode=40000,user_id={uid},group_id={gid},default_permissions");
     namespaces
-        .mount("fuse.branchfs", at, FLAGS | libc::MS_NOATIME as u32, &options)
+        .mount("fuse.branchfs", at, FLAGS | flags | libc::MS_NOATIME as u32, &options)
         .map(|()| device)
 }

@@ -58,7 +58,7 @@ pub(super) fn mount(
         folders.each_ref().map(|folder| format!("/proc/self/fd/{}", folder.as_raw_fd()));
     // Unless it is volatile, the unmount syncs the whole disk. What is kept is synced when it is taken in.
     let options = format!("lowerdir={lower},upperdir={upper},workdir={work},userxattr,volatile");
-    namespaces.mount("overlay", at, super::FLAGS, &options)?;
+    namespaces.mount("overlay", at, super::FLAGS | super::no_exec_of(base), &options)?;
     open(at)
 }
 

@@ -5,17 +5,22 @@ use std::fs::File;
 use std::io;
 use std::os::fd::AsFd;
 use std::path::PathBuf;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, RwLock, mpsc};
+use std::time::{Duration, Instant};
 
 use fuser::{Config, Session, SessionACL};
 
 use super::Scratch;
 use super::pace::{Pace, THREADS};
-use super::service::BranchFs;
+use super::service::{BranchFs, WRITE_DONE};
 use super::volume::Volume;
 use crate::quota::Quota;
 use crate::tree::{Layer, Tree};
 use crate::{disk, sys};
+
+/// A program that goes on writing through a mapping is not waited for beyond this.
+const WRITE_BACK_PATIENCE: Duration = Duration::from_secs(30);
 
 pub(super) struct Setup {
     pub(super) chain: Vec<Layer>,
@@ -44,6 +49,7 @@ pub(crate) struct Server {
     has_started: bool,
     /// Locked by the threads until the kernel has dropped the mount.
     serving: Arc<RwLock<()>>,
+    page_writes: Arc<AtomicU64>,
 }
 
 /// A descriptor would keep a mount in the caller's own namespace busy.
@@ -64,7 +70,8 @@ impl Server {
         let (orders, inbox) = mpsc::channel::<(Order, mpsc::Sender<_>)>();
         let (tell, loaded) = mpsc::channel();
         let serving = Arc::new(RwLock::new(()));
-        let theirs = serving.clone();
+        let page_writes = Arc::<AtomicU64>::default();
+        let (theirs, counter) = (serving.clone(), page_writes.clone());
         sys::spawn_apart(
             "branchfs",
             [device.as_fd(), base.as_fd(), layers.as_fd()],
@@ -79,7 +86,12 @@ impl Server {
                     config.n_threads = Some(THREADS);
                     // The kernel decides who may use the mount.
                     let session = Session::from_fd(
-                        BranchFs::new(volume.clone(), Pace::new(device.try_clone()?), only_group),
+                        BranchFs::new(
+                            volume.clone(),
+                            Pace::new(device.try_clone()?),
+                            counter,
+                            only_group,
+                        ),
                         device.into(),
                         SessionACL::All,
                         config,
@@ -109,6 +121,7 @@ impl Server {
             root: None,
             has_started: false,
             serving,
+            page_writes,
         })
     }
 
@@ -153,7 +166,19 @@ impl Server {
             Some(Root::At(path)) => File::open(path),
             None => return,
         };
-        let _ = root.map(rustix::fs::syncfs);
+        let Ok(root) = root else { return };
+        let mut seen = self.page_writes.load(SeqCst);
+        let _ = rustix::fs::syncfs(&root);
+        // In FUSE that does not wait for the writes. The kernel keeps some queued until all are answered, and
+        // `statfs` goes behind those. So they are over when none has come between two of these.
+        let began = Instant::now();
+        while rustix::fs::fstatvfs(&root).is_ok() && began.elapsed() < WRITE_BACK_PATIENCE {
+            let now = self.page_writes.load(SeqCst);
+            if std::mem::replace(&mut seen, now) == now && now.is_multiple_of(WRITE_DONE) {
+                break;
+            }
+            std::thread::sleep(Duration::from_millis(2));
+        }
     }
 
     fn ask(&self, order: Order) -> io::Result<u64> {

@@ -2,6 +2,7 @@
 
 use std::ffi::OsStr;
 use std::io;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 
 use fuser::{Generation, INodeNo, Owner, ReplyDirectoryPlus};
@@ -12,19 +13,66 @@ use super::listing::Listings;
 use super::pace::Pace;
 use super::volume::Volume;
 use crate::inode::{Inode, Meta, now};
+use crate::quota::BLOCK;
 use crate::tree::Tree;
+
+pub(super) const WRITE_DONE: u64 = 1 << 8;
 
 pub(super) struct BranchFs {
     pub(super) volume: Arc<Volume>,
     pub(super) pace: Pace,
+    /// For the writes of mapped pages: 1 for each that is under way, and `WRITE_DONE` for each that is over.
+    page_writes: Arc<AtomicU64>,
     /// Taken under the tree's lock.
     pub(super) listings: Mutex<Listings>,
     pub(super) attributes: Attributes,
 }
 
 impl BranchFs {
-    pub(super) fn new(volume: Arc<Volume>, pace: Pace, only_group: Option<u32>) -> Self {
-        Self { volume, pace, listings: Mutex::default(), attributes: Attributes { only_group } }
+    pub(super) fn new(
+        volume: Arc<Volume>,
+        pace: Pace,
+        page_writes: Arc<AtomicU64>,
+        only_group: Option<u32>,
+    ) -> Self {
+        Self {
+            volume,
+            pace,
+            page_writes,
+            listings: Mutex::default(),
+            attributes: Attributes { only_group },
+        }
+    }
+
+    /// Writes, and returns how much. `is_page` says that the bytes come from a mapping, whose writer has seen
+    /// it succeed already.
+    pub(super) fn write_some(
+        &self,
+        id: u64,
+        at: u64,
+        bytes: &[u8],
+        is_page: bool,
+        drops_set_id: bool,
+    ) -> io::Result<usize> {
+        let write =
+            |bytes: &[u8]| self.volume.write(id, at, bytes, drops_set_id).map(|()| bytes.len());
+        if !is_page {
+            return self.volume.patiently(|| write(bytes)).or_else(|error| {
+                match (self.volume.quota.free() / BLOCK * BLOCK).saturating_sub(at % BLOCK) as usize
+                {
+                    fits if fits > 0 && fits < bytes.len() => write(&bytes[..fits]),
+                    _ => Err(error),
+                }
+            });
+        }
+        self.page_writes.fetch_add(1, SeqCst);
+        let written = self.volume.patiently(|| write(bytes)).or_else(|error| {
+            self.volume
+                .with(|tree| tree.update(id, |inode| inode.incomplete = true))
+                .and(Err(error))
+        });
+        self.page_writes.fetch_add(WRITE_DONE - 1, SeqCst);
+        written
     }
 
     /// Hands the kernel a reference to a node.

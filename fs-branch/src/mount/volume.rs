@@ -166,8 +166,16 @@ impl Volume {
     }
 
     pub(super) fn read(&self, id: u64, at: u64, length: u32) -> io::Result<Vec<u8>> {
-        self.with(|tree| tree.file(id))?
-            .map_or(Ok(Vec::new()), |file| disk::read_at(&file, at, length as usize))
+        let open = |tree: &mut Tree| {
+            let (node, end) = (tree.node_mut(id)?, at.saturating_add(length.into()));
+            if node.allocated < node.inode.size {
+                let known = Some(node.read_sparse.clone()).filter(|known| !known.is_empty());
+                node.read_sparse =
+                    known.map_or(at..end, |known| known.start.min(at)..known.end.max(end));
+            }
+            tree.file(id)
+        };
+        self.with(open)?.map_or(Ok(Vec::new()), |file| disk::read_at(&file, at, length as usize))
     }
 
     pub(super) fn write(
@@ -246,16 +254,25 @@ impl Volume {
         self.changed(to, &file, true, disk::copy_range(&source, at, &file, to_at, length))
     }
 
-    /// With `SEEK_DATA` or `SEEK_HOLE`.
+    /// With `SEEK_DATA` or `SEEK_HOLE`. The kernel asks without writing mapped pages back, so a hole that it
+    /// may have cached counts as data.
     pub(super) fn seek(&self, id: u64, at: i64, whence: i32) -> io::Result<u64> {
-        let file = self.with(|tree| tree.file(id))?.ok_or(Errno::NXIO)?;
-        let at = u64::try_from(at).map_err(|_| Errno::NXIO)?;
-        let to = if whence == libc::SEEK_DATA {
-            rustix::fs::SeekFrom::Data(at)
-        } else {
-            rustix::fs::SeekFrom::Hole(at)
-        };
-        Ok(rustix::fs::seek(&*file, to)?)
+        let (file, cached) =
+            self.with(|tree| Ok((tree.file(id)?, tree.node(id)?.read_sparse.clone())))?;
+        let (file, at) = file.zip(u64::try_from(at).ok()).ok_or(Errno::NXIO)?;
+        let size = file.metadata()?.len();
+        let cached = cached.start..cached.end.min(size);
+        if whence == libc::SEEK_DATA {
+            let stored = disk::next_data(&file, at)?.map(|(from, _)| from);
+            let unseen = Some(at.max(cached.start)).filter(|from| cached.contains(from));
+            return Ok(stored.into_iter().chain(unseen).min().ok_or(Errno::NXIO)?);
+        }
+        let hole_from = |at| rustix::fs::seek(&*file, rustix::fs::SeekFrom::Hole(at));
+        Ok(match hole_from(at)? {
+            hole if cached.contains(&hole) && cached.end == size => size,
+            hole if cached.contains(&hole) => hole_from(cached.end)?,
+            hole => hole,
+        })
     }
 
     /// A branch that does not outlast a crash has nothing to gain from it.

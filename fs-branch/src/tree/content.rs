@@ -110,10 +110,10 @@ impl Tree {
     /// What the branch pays for a node's data, and gets back when that is replaced.
     pub(crate) fn data_cost(&self, id: u64) -> io::Result<u64> {
         let node = self.node(id)?;
-        Ok(if matches!(node.inode.content, Content::Blob(_) | Content::Inline(_)) {
+        Ok(if matches!(node.inode.content, Content::Inline(_)) {
             node.allocated
         } else {
-            0
+            node.charged.1
         })
     }
 

@@ -48,6 +48,8 @@ pub(crate) struct Node {
     /// What it has been charged, for metadata and for data.
     charged: (u64, u64),
     is_orphan: bool,
+    /// What the kernel has read of it while it had holes. A mapping may have written there since, unseen.
+    pub(crate) read_sparse: std::ops::Range<u64>,
     /// The tree's `flushes` when it got inline data.
     inlined_at: Option<u64>,
     /// Counts the changes to its entries.
@@ -242,8 +244,8 @@ impl Tree {
 
     /// What the base has already costs nothing, so a branch that is full can still remove and rename.
     fn charge(&mut self, id: u64) -> io::Result<()> {
-        let dense = self.dense;
-        let node = self.node_mut(id)?;
+        let (dense, quota) = (self.dense, &self.quota);
+        let node = self.nodes.get_mut(&id).ok_or(Errno::STALE)?;
         let inode = &node.inode;
         let count = |links: u32| if inode.meta.is_dir() { 1 } else { u64::from(links.max(1)) };
         let free_names = inode.origin.as_ref().map_or(0, |origin| count(origin.stamp.links));
@@ -252,6 +254,7 @@ impl Tree {
         let metadata =
             count(inode.links).saturating_sub(free_names) * ENTRY_COST + xattrs.sum::<u64>();
         let cost = match &inode.content {
+            Content::Blob(layer) if !quota.counts(*layer) => (metadata, 0),
             Content::Blob(_) if dense => (metadata, node.allocated.max(inode.size)),
             Content::Blob(_) => (metadata, node.allocated),
             Content::Link(target) => (metadata + target.len() as u64, 0),
@@ -265,6 +268,10 @@ impl Tree {
         self.metadata = self.metadata + cost.0 - before.0;
         self.quota.adjust(before.0 + before.1, cost.0 + cost.1);
         Ok(())
+    }
+
+    pub(crate) fn metadata_cost(&self) -> u64 {
+        self.metadata
     }
 
     /// Fails unless there is room for `bytes` more of metadata, and for the log.

@@ -2,9 +2,11 @@
 
 use std::fs::{self, File};
 use std::io::ErrorKind::StorageFull;
+use std::io::{BufRead, BufReader};
 use std::os::unix::fs::{DirEntryExt, FileExt, MetadataExt};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::Path;
+use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
 use rustix::fs::{FallocateFlags, SeekFrom, fallocate, statvfs};
@@ -149,4 +151,34 @@ fn a_full_branch_can_rewrite_what_it_has_paid_for() {
     branch.snapshot("before").unwrap();
     assert_eq!(fs::write(mount.path.join("rest"), vec![1; MIB]).unwrap_err().kind(), StorageFull);
     sh(&mount.path, "for name in small large; do echo x | dd of=$name conv=notrunc; done");
+}
+
+#[test]
+fn a_child_pays_for_its_copy_of_a_parents_file() {
+    let Some(world) = World::new(Backend::Fuse) else { return };
+    let mut parent = world.edited("parent", "head -c 3M /dev/zero > large");
+    let mut child = parent.fork("child", Options::new().max_disk(Some(MIB as u64))).unwrap();
+    world.edit(
+        &mut child,
+        "echo x > small; ! echo x >> large || exit 1; rm large; ! head -c 2M /dev/zero > new",
+    );
+}
+
+#[test]
+fn what_a_live_mapping_has_written_is_no_hole_and_is_in_a_snapshot() {
+    let Some(world) = World::new(Backend::Fuse) else { return };
+    let mut branch = world.create("work");
+    let mount = world.mount(&mut branch);
+    let code = "import mmap, os\n\
+        fd = os.open('db', os.O_RDWR | os.O_CREAT); os.ftruncate(fd, 8 << 20)\n\
+        pages = mmap.mmap(fd, 0); pages[:] = b'x' * len(pages)\n\
+        print(os.lseek(fd, 0, os.SEEK_DATA), os.lseek(fd, 0, os.SEEK_HOLE), flush=True); input()";
+    let mut python = Command::new("/usr/bin/python3");
+    python.args(["-c", code]).current_dir(&mount.path).stdin(Stdio::piped()).stdout(Stdio::piped());
+    let mut writer = python.stderr(Stdio::null()).spawn().unwrap();
+    let line = BufReader::new(writer.stdout.take().unwrap()).lines().next();
+    let mut copy = branch.duplicate("copy", Options::new()).unwrap();
+    writer.wait().unwrap();
+    assert_eq!(line.unwrap().unwrap(), format!("0 {}", 8 * MIB));
+    world.edit(&mut copy, "test $(tr -d '\\0' < db | wc -c) = 8388608");
 }
