@@ -22,7 +22,7 @@ impl Huddle {
     pub(crate) const LENGTH: Duration = Duration::from_millis(3);
 
     /// Confines this thread, and so all that it starts. The guest gets its affinity back before it runs. No other
-    /// process would, so `sandbox` must have no handlers that start one, and take no further commands.
+    /// process would, so `sandbox` must have no init and no handlers that start one, and take no further commands.
     pub(crate) fn begin(sandbox: Sandbox) -> (Sandbox, Option<Self>) {
         let confine = || {
             let (own, mut here) = (sched_getaffinity(THIS).ok()?, CpuSet::new());

@@ -101,6 +101,7 @@ pub(crate) fn main(matches: &ArgMatches, registry: Registry) -> Result<u8, Failu
     // Without `strict` there may be no tracker, to give the guest its affinity back.
     let may_huddle = policy.strict
         && policy.handlers.is_empty()
+        && policy.unshare.is_empty()
         && registry.names().next().is_none()
         && !matches.contains_id("name");
     let mut sandbox = Sandbox::new(policy).registry(registry).exact_peak(report_file.is_some());

@@ -26,6 +26,7 @@ const TERM: Duration = Duration::from_millis(500);
 
 pub(crate) struct Locality {
     sees_opens: bool,
+    holds_tracker: bool,
     state: Arc<Mutex<State>>,
 }
 
@@ -36,6 +37,8 @@ struct State {
     run: Option<(u32, Instant, u32)>,
     hold: Option<Hold>,
     crowded_at: Option<Instant>,
+    /// Set once the guest may look at an affinity, or set one, at a moment that is not seen here.
+    is_watched: bool,
     has_timer: bool,
 }
 
@@ -141,7 +144,11 @@ impl State {
             }
         };
         self.run = Some((id, now, calls));
-        if calls >= RUN && self.hold.is_none() && self.crowded_at.is_none_or(|at| now - at > TERM) {
+        if calls >= RUN
+            && !self.is_watched
+            && self.hold.is_none()
+            && self.crowded_at.is_none_or(|at| now - at > TERM)
+        {
             self.hold = Hold::here();
         }
         let hold = self.hold.as_mut()?;
@@ -167,9 +174,10 @@ impl State {
 }
 
 impl Locality {
-    /// `sees_opens` is for a sandbox in which every open is intercepted anyway.
-    pub(crate) fn new(sees_opens: bool) -> Self {
-        Self { sees_opens, state: Arc::default() }
+    /// `sees_opens` is for a sandbox in which every open is intercepted anyway. The tracker must not be held in one
+    /// that commands can join, as they would inherit its affinity.
+    pub(crate) fn new(sees_opens: bool, holds_tracker: bool) -> Self {
+        Self { sees_opens, holds_tracker, state: Arc::default() }
     }
 
     fn note(&self, call: &Call, forks: bool) {
@@ -181,7 +189,9 @@ impl Locality {
         // One that has ended has no thread. So none is taken after its `Exited`, when its id could be reused.
         if has_children || !process.is_single_threaded() {
             state.release();
-        } else if let (tracker, Some(hold)) = (state.tracker, state.count(process.id(), is_alone)) {
+        } else if let (tracker, Some(hold)) =
+            (state.tracker.filter(|_| self.holds_tracker), state.count(process.id(), is_alone))
+        {
             held = hold.own(process.id()).map(|own| (hold.here, own));
             if let Some(tracker) = tracker.filter(|_| forks && held.is_some()) {
                 hold.take(tracker, 0);
@@ -208,7 +218,14 @@ async fn review(state: Arc<Mutex<State>>) {
     }
 }
 
-/// Whether `call` may open a status file in /proc, which shows the affinity.
+/// Whether an affinity call is for a task that runs on meanwhile, and so could be held again before it is made.
+fn names_another(call: &Call) -> bool {
+    let own = [call.thread().id(), call.process().id()];
+    call.arg::<u32>(0) != 0
+        && call.sandbox().host_id(call.arg(0)).is_none_or(|id| !own.contains(&id))
+}
+
+/// Whether `call` may open a status file in /proc, which shows the affinity whenever it is read.
 fn opens_status(call: &Call) -> bool {
     call.args::<Open>()
         .and_then(|open| open.path.read(call))
@@ -235,7 +252,15 @@ impl Handler for Locality {
                 self.note(call, true)
             }
             S::open | S::openat | S::openat2 if !opens_status(call) => self.note(call, false),
-            _ => lock(&self.state).release(),
+            other => {
+                let mut state = lock(&self.state);
+                state.is_watched |= match other {
+                    S::clone => false,
+                    S::sched_getaffinity | S::sched_setaffinity => names_another(call),
+                    _ => true,
+                };
+                state.release();
+            }
         }
         Ok(Answer::PassDespiteRace)
     }

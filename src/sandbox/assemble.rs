@@ -107,11 +107,12 @@ pub(super) fn assemble(
         && policy.base
         && !is_denied.as_ref().is_some_and(|is_denied| is_denied("/".as_ref()));
     handlers.extend(may_list_top.then(|| AnyHandler::new("base", TopFolder)));
-    // A command that joins is started by the tracker, and would inherit its affinity.
-    let may_hold = !is_savable
-        && [Feature::Listener, Feature::Ptrace, Feature::FastWakeups].into_iter().all(offers);
     let sees_opens = is_denied.is_some() || !files.grants.proc.is_empty();
-    handlers.extend(may_hold.then(|| AnyHandler::new("locality", Locality::new(sees_opens))));
+    let may_hold = (sees_opens || !is_adjustable)
+        && [Feature::Listener, Feature::Ptrace, Feature::FastWakeups].into_iter().all(offers);
+    handlers.extend(
+        may_hold.then(|| AnyHandler::new("locality", Locality::new(sees_opens, !is_adjustable))),
+    );
 
     let mut finishers: Vec<Finisher> = Vec::new();
     if let Some(purpose) = sandbox.purpose {

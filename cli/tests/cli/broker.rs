@@ -172,3 +172,17 @@ fn a_brokered_open_leaves_no_trace_in_the_affinity_or_on_the_file() {
     print('same')";
     world.contrast(&["-w", ".", "--deny", "secret"], code, "same", "same");
 }
+
+#[test]
+fn many_processes_do_not_use_up_the_supervisors_descriptors() {
+    let world = World::new();
+    world.write("file", "");
+    let script = format!(
+        "for i in $(seq 80); do (: < file && : < {}/file && echo ok; sleep 2) & done | wc -l",
+        world.work
+    );
+    let confined =
+        world.confined(&["-r", ".", "-P", "200", "--deny", "secret"], &["sh", "-c", &script]);
+    let limit = ["sh", "-c", "ulimit -n 128; exec \"$@\"", "sh"].map(String::from);
+    world.host(&[&limit[..], &confined].concat()).prints("80");
+}

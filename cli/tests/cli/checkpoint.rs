@@ -359,3 +359,35 @@ fn namespaces_are_made_anew_and_a_chroot_is_refused() {
         save(world).refused("chroot");
     });
 }
+
+#[test]
+fn a_restore_in_a_branch_has_mapped_writes_and_goes_on_listing() {
+    let Some(world) = project("branchfs") else { return };
+    let code = "
+        import mmap
+        os.mkdir('many'); [open(f'many/{n:060}', 'w').close() for n in range(1000)]
+        listing = os.scandir('many'); names = [next(listing).name]
+        fd = os.open('db', os.O_RDWR | os.O_CREAT); os.ftruncate(fd, 8 << 20)
+        pages = mmap.mmap(fd, 0); pages[:] = b'x' * len(pages)
+        print('ready', flush=True); input(); names += [entry.name for entry in listing]
+        print(len(names), len(set(names)), pages[:].count(0))";
+    saved(
+        &world,
+        &["--workdir", ".", "--fs-isolation", "branchfs", "--on-exit", "abort"],
+        code,
+        "1000 1000 0",
+    );
+    restore(&world, "").prints("1000 1000 0");
+}
+
+#[test]
+fn a_robust_mutex_that_is_held_is_refused() {
+    let world = World::new();
+    let code = format!(
+        "kind, mutex = ctypes.c_int(), ctypes.create_string_buffer(40); \
+         libc.pthread_mutexattr_setrobust(ctypes.byref(kind), 1); libc.pthread_mutex_init(mutex, ctypes.byref(kind)); \
+         libc.pthread_mutex_lock(mutex); {ECHO}"
+    );
+    let _guest = start(&world, &[], &python(&code));
+    save(&world).refused("robust mutex");
+}

@@ -326,3 +326,31 @@ fn every_handler_works_with_a_branch_and_all_namespaces() {
             .prints("True");
     });
 }
+
+#[test]
+fn a_copy_on_write_folder_keeps_noexec() {
+    with_namespaces(|world| {
+        for (options, wanted) in [("exec", "0"), ("noexec", "126")] {
+            let script = format!(
+                "mount -t tmpfs -o {options} none . && cd $PWD && cp /bin/true . && \
+                 $0 run --workdir . -e './true; echo $?'"
+            );
+            world
+                .host(&["unshare", "-Urm", "sh", "-c", &script, binary().to_str().unwrap()])
+                .prints(wanted);
+        }
+    });
+}
+
+#[test]
+fn a_layer_has_no_more_room_for_attributes_than_for_files() {
+    with_namespaces(|world| {
+        let code = "
+        def fill():
+            for n in range(1000): open(f'/{n}', 'w').close(); os.setxattr(f'/{n}', 'user.a', bytes(60_000))
+        attempt(fill)";
+        for (limit, wanted) in [("32M", "ENOSPC"), ("256M", "ok")] {
+            world.py(&chroot(world, &["--chroot-layer", "-m", limit]), code).prints(wanted);
+        }
+    });
+}

@@ -243,7 +243,9 @@ fn other_machines_reach_only_granted_ports() {
         )
     };
     visit(&serve).prints("ok ok ok ready reached");
-    visit(&world.confined(&[REMAP], &serve)).prints("EPERM EACCES ok ready refused");
+    for flags in [&[REMAP][..], &[REMAP, "--net-bind", "0"]] {
+        visit(&world.confined(flags, &serve)).prints("EPERM EACCES ok ready refused");
+    }
     visit(&world.confined(&[REMAP, "--net-bind", "8000,8001"], &serve))
         .prints("ok ok ok ready reached");
 }

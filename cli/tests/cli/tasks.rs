@@ -144,27 +144,20 @@ fn a_run_of_forks_leaves_every_affinity_as_it_was() {
     let world = World::new();
     let source = r#"
         static cpu_set_t own;
-        static char line[2][256];
-        static void listed(char *into) {
-            FILE *status = fopen("/proc/self/status", "r");
-            while (fgets(into, 256, status) && strncmp(into, "Cpus_allowed:", 13)) {}
-            fclose(status);
-        }
-        static void *differs(void *by_proc) {
+        static void *differs(void *unused) {
             cpu_set_t now;
-            if (by_proc) return listed(line[1]), (void *)(long)strcmp(line[0], line[1]);
             return (void *)(long)(sched_getaffinity(0, sizeof now, &now) || !CPU_EQUAL(&now, &own));
         }
         int main() {
             int wrong = 0, status;
-            sched_getaffinity(0, sizeof own, &own), listed(line[0]);
+            sched_getaffinity(0, sizeof own, &own);
             for (int i = 1; i <= 480; i++) {
-                int way = i % 12 ? -1 : i / 12 % 4;
-                if (!fork()) _exit(way == 0 ? !!differs(0) : way == 1 && differs(line));
+                int way = i % 12 ? -1 : i / 12 % 3;
+                if (!fork()) _exit(way == 0 && differs(0));
                 wait(&status), wrong += status != 0;
                 pthread_t thread; void *result = 0;
-                if (way == 2) result = differs(0);
-                if (way == 3) pthread_create(&thread, 0, differs, 0), pthread_join(thread, &result);
+                if (way == 1) result = differs(0);
+                if (way == 2) pthread_create(&thread, 0, differs, 0), pthread_join(thread, &result);
                 wrong += result != 0;
             }
             printf("%d %d\n", wrong, getpid()), fflush(stdout);
@@ -172,7 +165,7 @@ fn a_run_of_forks_leaves_every_affinity_as_it_was() {
             puts("resting"), fflush(stdout), getchar();
         }"#;
     let program = world.compile("forks", source);
-    let mut guest = world.start(&world.confined(&["-r", ".", "-r", "/proc"], &[program]));
+    let mut guest = world.start(&world.confined(&["-r", "."], &[program]));
     let first = guest.line();
     let pid = first.strip_prefix("0 ").unwrap_or_else(|| panic!("{first}")).parse().unwrap();
     assert_eq!(guest.line(), "resting");
@@ -182,4 +175,21 @@ fn a_run_of_forks_leaves_every_affinity_as_it_was() {
         let id = thread.unwrap().file_name().to_str().unwrap().parse().unwrap();
         assert!(crate::world::eventually(|| affinity(id) == affinity(0)), "thread {id}");
     }
+}
+
+#[test]
+fn no_other_way_of_looking_shows_a_narrowed_affinity() {
+    let (world, forks) = (World::new(), "for i in 1 2 3 4 5 6 7 8; do /bin/true; done");
+    for script in [
+        format!("{forks}; grep Cpus_allowed: /proc/self/status"),
+        format!("exec 3< /proc/$$/status; {forks}; grep Cpus_allowed: <&3"),
+    ] {
+        world.sh(&["-r", "/proc"], &script).prints(&world.host(&["sh", "-c", &script]).ok().out);
+    }
+    let code = "
+    own, child = os.sched_getaffinity(0), os.fork()
+    for _ in range(100_000 if child == 0 else 0): os.close(os.open('/dev/null', 0))
+    if child == 0: os._exit(0)
+    print(all(os.sched_getaffinity(child) == own and not time.sleep(0.0003) for _ in range(300))); os.kill(child, 9)";
+    world.contrast(&["--deny", "secret"], code, "True", "True");
 }

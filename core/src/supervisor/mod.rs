@@ -1,7 +1,6 @@
 //! Serving a listener.
 
 mod foreign;
-mod handover;
 mod monitor;
 mod reactor;
 mod router;

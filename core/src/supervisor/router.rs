@@ -6,7 +6,6 @@ use std::sync::Mutex;
 use std::task::{Context, Poll, Waker};
 
 use super::Reactor;
-use super::handover::hand_over;
 use crate::arch::RawCall;
 use crate::control::Mode;
 use crate::filter::{Chain, Ruling, Test, all_hold};
@@ -183,7 +182,7 @@ impl Router {
                 match call.source() {
                     Source::Fake(fake) => Verdict::Value(fake.install(fd).into()),
                     Source::Kernel(listener) => {
-                        match hand_over(listener, call, fd, close_on_exec) {
+                        match listener.reply_with_descriptor(call.id(), fd, close_on_exec) {
                             Ok(number) => Verdict::Value(number),
                             // The guest's table is full, most likely, and it still waits.
                             Err(error) => reply(call, Verdict::Errno(Errno::of(error))),

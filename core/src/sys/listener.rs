@@ -141,25 +141,27 @@ impl Listener {
         retry(|| self.request(libc::SECCOMP_IOCTL_NOTIF_SEND, &mut response)).map(drop)
     }
 
-    pub(crate) fn is_foreign(&self) -> bool {
-        self.is_foreign
-    }
-
-    /// Installs `fd` in the guest, and returns its number there. If `answers`, that also ends the call.
-    pub(crate) fn install(
+    /// Installs `fd` in the guest, and ends the call with its number there.
+    ///
+    /// `SECCOMP_ADDFD_FLAG_SEND` would make that one step, but it wakes the guest on another CPU, which
+    /// takes three times as long. Two steps are as safe, because only a kill ends a received call
+    /// under our own filter. They also let our copy be closed before the guest runs, which may close its
+    /// own and expect a lock to be free, or a file to be no longer busy.
+    pub(crate) fn reply_with_descriptor(
         &self,
         id: u64,
         fd: OwnedFd,
         close_on_exec: bool,
-        answers: bool,
     ) -> io::Result<i64> {
         let mut request = libc::seccomp_notif_addfd {
             id,
-            flags: if answers { libc::SECCOMP_ADDFD_FLAG_SEND as u32 } else { 0 },
+            flags: if self.is_foreign { libc::SECCOMP_ADDFD_FLAG_SEND as u32 } else { 0 },
             srcfd: fd.as_raw_fd() as u32,
             newfd: 0,
             newfd_flags: if close_on_exec { libc::O_CLOEXEC as u32 } else { 0 },
         };
-        retry(|| self.request(libc::SECCOMP_IOCTL_NOTIF_ADDFD, &mut request))
+        let number = retry(|| self.request(libc::SECCOMP_IOCTL_NOTIF_ADDFD, &mut request))?;
+        drop(fd);
+        if self.is_foreign { Ok(number) } else { self.reply(id, Some(number)).map(|()| number) }
     }
 }

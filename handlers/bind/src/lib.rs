@@ -110,25 +110,33 @@ impl Bind {
             _ => Ok(()),
         };
         check()?;
-        if let Some(ports) = self.ports.as_ref().filter(|_| socket.kind() == Kind::Tcp) {
-            let real = socket.name()?.inet()?;
-            let port = ports.own_name(Kind::Tcp, real).unwrap_or(real).port();
-            // A connection from another machine would be a way out that no rule has allowed.
-            if !self.grants(port) && !self.grants(0) {
-                // Tied to loopback, one at another interface's address would hear nobody.
-                if !ports::is_on_loopback(real.ip()) {
-                    return Err(refusal(call, Kind::Tcp, port));
-                }
-                socket.keep_local().map_err(|_| refusal(call, Kind::Tcp, port))?;
-            }
-        }
+        let ports = self.ports.as_ref().filter(|_| socket.kind() == Kind::Tcp);
+        let is_tied = ports.map_or(Ok(false), |ports| self.tie(call, ports, &socket))?;
         socket.listen(call.arg(1))?;
         // A socket that was connected once still shows its old port, and gets a new one now.
         check().inspect_err(|_| _ = shutdown(socket.as_fd().as_raw_fd(), Shutdown::Both))?;
-        if let Some(ports) = self.ports.as_ref().filter(|_| socket.kind() == Kind::Tcp) {
+        if let Some(ports) = ports {
             ports.adopt(&socket)?;
+            if is_tied {
+                ports.note_tied(socket.name()?.inet()?.port());
+            }
         }
         Ok(Answer::Value(0))
+    }
+
+    /// Ties a listener to loopback unless its port is granted, and returns whether it did. A connection from
+    /// another machine would be a way out that no rule has allowed.
+    fn tie(&self, call: &Call, ports: &Ports, socket: &Socket) -> Result<bool> {
+        let real = socket.name()?.inet()?;
+        let port = ports.asked_for(real.port());
+        if self.grants(port) {
+            return Ok(false);
+        }
+        // One at another interface's address would then hear nobody.
+        if !ports::is_on_loopback(real.ip()) || socket.keep_local().is_err() {
+            return Err(refusal(call, Kind::Tcp, port));
+        }
+        Ok(true)
     }
 
     /// Left to the kernel, this could land in the middle of a bind, and join the socket to a stranger's port.

@@ -34,6 +34,10 @@ struct Binding {
     is_dual: bool,
     /// Anyone can bind a multicast address, and with `IP_FREEBIND` another machine's.
     is_local: bool,
+    /// Whether the kernel chose its number.
+    is_picked: bool,
+    /// Whether it listens on loopback alone.
+    is_tied: bool,
     port: u16,
     real: u16,
 }
@@ -46,6 +50,8 @@ impl Binding {
             ip: address.ip(),
             is_dual,
             is_local: is_local(address.ip()),
+            is_picked: true,
+            is_tied: false,
             port: address.port(),
             real: address.port(),
         }
@@ -218,6 +224,7 @@ impl Ports {
                 }
             }
         };
+        binding.is_picked = binding.port == 0;
         binding.port = if binding.port == 0 { binding.real } else { binding.port };
         // With IP_BIND_ADDRESS_NO_PORT there is no port yet.
         if binding.real == 0 { Ok(()) } else { self.record(&mut state, socket, binding) }
@@ -243,6 +250,25 @@ impl Ports {
             return Ok(());
         }
         self.record(&mut state, socket, binding)
+    }
+
+    /// The port that the guest asked for when it got the TCP port `real`: 0 if the kernel chose.
+    pub(crate) fn asked_for(&self, real: u16) -> u16 {
+        let state = lock(&self.state);
+        let mut all = state.history.iter().rev().chain(state.bindings.values());
+        all.find(|binding| (binding.kind, binding.real) == (Kind::Tcp, real))
+            .filter(|binding| !binding.is_picked)
+            .map_or(0, |binding| binding.port)
+    }
+
+    /// Notes that the listeners on the TCP port `real` hear loopback alone.
+    pub(crate) fn note_tied(&self, real: u16) {
+        let mut state = lock(&self.state);
+        state
+            .bindings
+            .values_mut()
+            .filter(|binding| (binding.kind, binding.real) == (Kind::Tcp, real))
+            .for_each(|binding| binding.is_tied = true);
     }
 
     /// The address under which the guest knows a socket of its own at `real`, if that is another.
@@ -322,9 +348,14 @@ impl PortSpace for Ports {
             name if name.inet()?.port() == 0 => self.bind(socket, &name),
             _ => self.adopt(socket),
         };
-        // A listener may hear loopback alone.
-        let is_diverted =
-            binding.kind == Kind::Tcp && binding.ip.is_unspecified() && !is_on_loopback(to.ip());
+        let is_diverted = binding.is_tied && !is_on_loopback(to.ip());
+        // In IPv6, its answer would never get to another interface's address.
+        let is_elsewhere = || {
+            socket.name().and_then(|name| name.inet()).is_ok_and(|name| !is_on_loopback(name.ip()))
+        };
+        if is_diverted && to.is_ipv6() && is_elsewhere() {
+            return Some(Err(Errno::ECONNREFUSED));
+        }
         let ip = if is_diverted { loopback_for(to.ip()) } else { to.ip() };
         Some(prepare().map(|()| SocketAddr::new(ip, binding.real)))
     }

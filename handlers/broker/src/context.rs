@@ -2,9 +2,11 @@
 
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use libc::{CLONE_FS, CLONE_THREAD};
 use nix::fcntl::{AT_FDCWD, OFlag, ResolveFlag};
+use nix::sys::resource::{Resource, getrlimit};
 use sbx_core::{Arg, Call, Errno, Interests, Syscall as S, Ticket, procfs};
 
 use crate::pinned::pin;
@@ -57,9 +59,32 @@ struct Kept {
 
 #[derive(Default)]
 struct Values {
+    place: Option<Place>,
     current: Option<Arc<OwnedFd>>,
     root: Option<Arc<OwnedFd>>,
     umask: Option<u32>,
+}
+
+/// One of the few processes, over all sandboxes, for which descriptors are kept.
+struct Place;
+
+static PLACES_TAKEN: AtomicU64 = AtomicU64::new(0);
+
+impl Place {
+    /// At two each, they take an eighth of the supervisor's descriptors at most.
+    fn take() -> Option<Self> {
+        let most = getrlimit(Resource::RLIMIT_NOFILE).map_or(0, |(soft, _)| soft / 16);
+        PLACES_TAKEN
+            .fetch_update(SeqCst, SeqCst, |taken| (taken < most).then_some(taken + 1))
+            .ok()
+            .map(|_| Self)
+    }
+}
+
+impl Drop for Place {
+    fn drop(&mut self) {
+        PLACES_TAKEN.fetch_sub(1, SeqCst);
+    }
 }
 
 /// Another thread may change the parent's context between a fork and its report, so a child starts afresh.
@@ -82,7 +107,8 @@ fn kept_or<T: Clone>(
         let value = fetch()?;
         if kept.is_watched && !kept.is_entangled && kept.changes.is_empty() && call.verify().is_ok()
         {
-            *slot(&mut kept.values) = Some(value.clone());
+            kept.values.place = kept.values.place.take().or_else(Place::take);
+            *slot(&mut kept.values) = kept.values.place.as_ref().map(|_| value.clone());
         }
         Ok(value)
     })
