@@ -111,6 +111,14 @@ const GROUPS: &[(&str, &[Flag])] = &[
 ];
 
 impl Flag {
+    fn may_be(&self, word: &OsStr) -> bool {
+        match word.as_encoded_bytes() {
+            [b'-', b'-', long @ ..] => long.starts_with(self.long().as_bytes()),
+            [b'-', short, ..] => self.names.as_bytes().starts_with(&[*short, b' ']),
+            _ => false,
+        }
+    }
+
     fn long(&self) -> &'static str {
         self.names.split_once(' ').map_or(self.names, |(_, long)| long)
     }
@@ -140,10 +148,13 @@ const HANDLER_FLAGS: [(&str, &str, &str, &str, bool, &str); 5] = [
     ("external", "COMMAND", "external", "command", false, "Have this command decide on calls, over JSON Lines"),
 ];
 
-pub(crate) fn args() -> impl Iterator<Item = Arg> {
-    let grouped = GROUPS
-        .iter()
-        .flat_map(|(heading, flags)| flags.iter().map(|flag| flag.arg().help_heading(*heading)));
+/// All of them, or with `words` those that these seem to use.
+pub(crate) fn args(words: Option<&[OsString]>) -> impl Iterator<Item = Arg> {
+    let is_wanted =
+        move |flag: &&Flag| words.is_none_or(|words| words.iter().any(|word| flag.may_be(word)));
+    let grouped = GROUPS.iter().flat_map(move |(heading, flags)| {
+        flags.iter().filter(is_wanted).map(|flag| flag.arg().help_heading(*heading))
+    });
     grouped.chain(handler_args())
 }
 

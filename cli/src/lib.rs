@@ -65,7 +65,7 @@ fn command() -> Command {
     top()
         .subcommands(help::commands())
         .subcommands([
-            run::command(),
+            run::command(None),
             check::command(),
             profile::command(),
             branch::command(),
@@ -81,18 +81,18 @@ fn command() -> Command {
 ///
 /// Call it from the main thread before starting any other, because it takes over the process's signals.
 pub fn main_with(registry: Registry) -> ExitCode {
-    // Start-up time matters for `run`, so it builds no other command.
-    let parser = match std::env::args_os().nth(1).is_some_and(|word| word == "run") {
-        true => top().subcommand(run::command()),
-        false => help::by_topic(command()),
-    };
-    let matches = match parser.try_get_matches() {
-        Ok(matches) => matches,
-        Err(error) => {
-            let _ = error.print();
-            return if error.use_stderr() { FAILED } else { 0 }.into();
-        }
-    };
+    // Start-up time matters for `run`, so it builds only what it seems to need. Help and errors come from the whole.
+    let words: Vec<_> = std::env::args_os().collect();
+    let quick = || top().subcommand(run::command(Some(&words))).try_get_matches_from(&words).ok();
+    let quick = words.get(1).is_some_and(|word| word == "run").then(quick).flatten();
+    let matches =
+        match quick.map_or_else(|| help::by_topic(command()).try_get_matches_from(&words), Ok) {
+            Ok(matches) => matches,
+            Err(error) => {
+                let _ = error.print();
+                return if error.use_stderr() { FAILED } else { 0 }.into();
+            }
+        };
     let result = match matches.subcommand() {
         Some(("run", matches)) => run::main(matches, registry),
         Some(("learn", matches)) => learn::main(matches),

@@ -25,7 +25,8 @@ Examples:
 Exit status: the program's; 128+N after signal N or a limit's kill; 124 on timeout;
 125 if sbx-supervise fails; 126 if the program is not executable; 127 if it is not found.";
 
-pub(crate) fn command() -> Command {
+/// With `words`, it lacks most of the flags that these do not use.
+pub(crate) fn command(words: Option<&[OsString]>) -> Command {
     let interactive = Arg::new("interactive")
         .short('i')
         .help("Accepted for habit's sake: a terminal works without it");
@@ -45,7 +46,7 @@ pub(crate) fn command() -> Command {
         .arg(Arg::new("name").long("name").value_name("NAME").help("Let ps, pause, update, exec and the like find this sandbox"))
         .arg(Arg::new("keep-open").long("keep-open").value_name("DURATION").requires("name").help("Stay open for exec until no command has run for this long"))
         .args(command_args())
-        .args(flags::args())
+        .args(flags::args(words))
 }
 
 /// `-e SCRIPT` and `COMMAND...`.

@@ -13,12 +13,15 @@ use nix::sched::{CpuSet, sched_getaffinity, sched_getcpu, sched_setaffinity};
 use nix::unistd::{Pid, gettid};
 use sbx_core::args::{Open, Spawn};
 use sbx_core::{
-    Answer, Arg, Call, Event, Family, Handler, Interests, Result, Syscall as S, lock, procfs,
+    Answer, Arg, Call, Control, Event, Family, Handler, Interests, Result, Syscall as S, lock,
+    procfs,
 };
 
 /// How many calls in a row make a run, and the longest gap in one.
 const RUN: u32 = 4;
 const GAP: Duration = Duration::from_millis(100);
+/// How long a new program is held.
+const START: Duration = Duration::from_millis(3);
 /// How often a hold is reviewed.
 const TICK: Duration = Duration::from_millis(10);
 /// How long a hold lasts before the scheduler may choose a CPU again, and how long a crowded one puts off the next.
@@ -269,8 +272,12 @@ impl Handler for Locality {
         let mut state = lock(&self.state);
         match event {
             // Events come on the tracker's thread.
-            Event::Executed { .. } => {
-                _ = state.tracker.get_or_insert_with(|| gettid().as_raw() as u32)
+            Event::Executed { process, .. } if state.tracker.is_none() => {
+                state.tracker = Some(gettid().as_raw() as u32);
+                // A launcher that keeps to one CPU expects a short run, so the program starts there too.
+                state.hold =
+                    Hold::here().filter(|hold| sched_getaffinity(gettid()) == Ok(hold.here));
+                state.hold.iter_mut().for_each(|hold| hold.take(process.id(), 0));
             }
             Event::Forked { child, .. } => {
                 let Some((here, own)) = child.state(|kin: &mut Kin| kin.held.take()) else {
@@ -289,6 +296,17 @@ impl Handler for Locality {
             }
             _ => {}
         }
+    }
+
+    /// Ends the hold that a program starts with.
+    fn watch(&self, _: &Control) -> Option<Duration> {
+        let mut state = lock(&self.state);
+        let left =
+            START.checked_sub(state.hold.as_ref().filter(|_| state.run.is_none())?.since.elapsed());
+        if left.is_none() {
+            state.release();
+        }
+        left
     }
 }
 
