@@ -134,9 +134,7 @@ fn untar(rig: &Rig, archive: &Path, place: Place, options: &str) -> f64 {
             0.0
         }
         Place::FuseOverlayfs => {
-            let mount = "mkdir l u w m && fuse-overlayfs -o lowerdir=l,upperdir=u,workdir=w m";
-            let script = format!("{mount} && (cd m; {script}) && umount m");
-            time(Command::new("unshare").args(["-Urm", "sh", "-c", &script]).current_dir(&work))
+            time(&mut in_fuse_overlayfs(&folder(rig, "empty", 0), &work, &script))
         }
     }
 }
@@ -166,4 +164,45 @@ pub(crate) fn unpack(rig: &Rig) {
     for ((what, ..), time) in rows.into_iter().zip(times).filter(|(_, time)| *time > 0.0) {
         show(what, format!("{time:.0} ms, {:.2}x", time / times[0]));
     }
+}
+
+/// Whole runs in BranchFS beside fuse-overlayfs.
+pub(crate) fn fuse(rig: &Rig) {
+    if Command::new("fuse-overlayfs").arg("--version").output().is_err() {
+        return show("BranchFS", "needs fuse-overlayfs to compare with");
+    }
+    let base = folder(rig, "project", 0);
+    fill(&base.join("files"), 800, 6000);
+    let works = [
+        (
+            "grep -rc, ten times",
+            "for i in $(seq 10); do grep -rc x files > /dev/null || exit; done",
+            0.5,
+        ),
+        ("cp -r, then rm -r", "cp -r files copy && rm -r copy", 0.8),
+    ];
+    for (what, script, target) in works {
+        let ours = || {
+            let mut command = rig.supervise();
+            command.env("XDG_STATE_HOME", rig.folder().join("state")).arg("--workdir").arg(&base);
+            command.args(["--fs-isolation", "branchfs", "--on-exit", "abort", "-e", script]);
+            milliseconds(|| drop(output(&mut command)))
+        };
+        let peer = || {
+            let work = tempfile::tempdir_in(rig.folder()).unwrap().keep();
+            milliseconds(|| drop(output(&mut in_fuse_overlayfs(&base, &work, script))))
+        };
+        let [ours, peer] = medians(7, [&ours, &peer]);
+        show(what, format!("{ours:.0} ms, {:.2}x fuse-overlayfs (target {target}x)", ours / peer));
+    }
+}
+
+/// Runs `script` in a mount over `base`, which keeps its own folders in `work`.
+fn in_fuse_overlayfs(base: &Path, work: &Path, script: &str) -> Command {
+    let mount =
+        r#"mkdir u w m && fuse-overlayfs -o "lowerdir=$0,upperdir=u,workdir=w" m 2> /dev/null"#;
+    let mut command = Command::new("unshare");
+    command.args(["-Urm", "sh", "-c", &format!("{mount} && (cd m; {script}) && umount m")]);
+    command.arg(base).current_dir(work);
+    command
 }

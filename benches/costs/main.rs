@@ -23,6 +23,7 @@ type Topic = (&'static str, fn(&Rig));
 
 const TOPICS: &[Topic] = &[
     ("branch-commit", branch::commit),
+    ("branch-fuse", branch::fuse),
     ("branch-snapshot", branch::snapshot),
     ("branch-unpack", branch::unpack),
     ("call", call::measure),
