@@ -212,3 +212,21 @@ fn a_file_of_every_process_is_denied_by_a_glob() {
 fn a_bad_glob_is_refused() {
     World::new().run(&["--deny", "/a/[b*"], &["echo", "ran"]).refused("/a/[b*");
 }
+
+#[test]
+fn a_child_that_is_killed_as_it_starts_does_not_end_the_run() {
+    let world = World::new();
+    let source = r#"
+        int main() {
+            for (int i = 0; i < 1500; i++) {
+                pid_t child = vfork();
+                if (!child) execl("/bin/true", "true", NULL), _exit(1);
+                for (volatile int spin = 0; spin < i * 200; spin++) {}
+                kill(child, SIGKILL), waitpid(child, 0, 0);
+            }
+            puts("done");
+        }"#;
+    // With a name, parent and tracker are not kept on one CPU, and so can race.
+    let flags = ["-r", ".", "--deny", "secret", "--name", "box"];
+    world.run(&flags, &[world.compile("killer", source)]).prints("done");
+}

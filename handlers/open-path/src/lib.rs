@@ -321,8 +321,10 @@ impl Handler for OpenPath {
 
     fn event(&self, event: &Event<'_>) {
         // Exec cannot be made for the guest. What it has loaded is checked before any of that runs.
-        if let (Event::Executed { process, sandbox, .. }, Some(denied)) = (event, &self.denied)
+        if let (Event::Executed { process, sandbox, stopped, .. }, Some(denied)) = (event, &self.denied)
             && let Err(problem) = denied.judge_image(process)
+            // One that has been killed meanwhile cannot be read, and runs nothing.
+            && !stopped.is_gone()
         {
             sandbox.end(Ending::new(Reason::Syscall, problem));
         }
