@@ -48,12 +48,7 @@ impl Handler for CpuTime {
             ));
             return None;
         };
-        // A guest can widen its affinity, so every core counts.
-        let cores = nix::unistd::sysconf(nix::unistd::SysconfVar::_NPROCESSORS_ONLN)
-            .ok()
-            .flatten()
-            .unwrap_or(1);
-        Some((left / cores.max(1) as u32).max(Duration::from_millis(5)))
+        Some((left / sandbox.cores() as u32).max(Duration::from_millis(5)))
     }
 }
 

@@ -15,6 +15,7 @@ use std::{fmt, io};
 
 pub use denials::Denial;
 use denials::Denials;
+use nix::unistd::{SysconfVar, sysconf};
 pub(crate) use table::Table;
 pub use task::{Process, Thread, Ticket};
 
@@ -210,6 +211,11 @@ impl Control {
                     .filter_map(|pid| process::cpu_time(*pid))
                     .sum::<Duration>();
         })
+    }
+
+    /// How many cores its processes could keep busy. A guest can widen its affinity, so every core counts.
+    pub fn cores(&self) -> usize {
+        sysconf(SysconfVar::_NPROCESSORS_ONLN).ok().flatten().unwrap_or(1).max(1) as usize
     }
 
     /// Raises the run's recorded peak of memory in use to `bytes`.

@@ -254,11 +254,8 @@ impl Ports {
 
     /// The port that the guest asked for when it got the TCP port `real`: 0 if the kernel chose.
     pub(crate) fn asked_for(&self, real: u16) -> u16 {
-        let state = lock(&self.state);
-        let mut all = state.history.iter().rev().chain(state.bindings.values());
-        all.find(|binding| (binding.kind, binding.real) == (Kind::Tcp, real))
-            .filter(|binding| !binding.is_picked)
-            .map_or(0, |binding| binding.port)
+        let binding = lock(&self.state).latest(Kind::Tcp, real);
+        binding.filter(|binding| !binding.is_picked).map_or(0, |binding| binding.port)
     }
 
     /// Notes that the listeners on the TCP port `real` hear loopback alone.
@@ -273,9 +270,7 @@ impl Ports {
 
     /// The address under which the guest knows a socket of its own at `real`, if that is another.
     pub(crate) fn own_name(&self, kind: Kind, real: SocketAddr) -> Option<SocketAddr> {
-        let state = lock(&self.state);
-        let mut all = state.history.iter().rev().chain(state.bindings.values());
-        let binding = all.find(|binding| (binding.kind, binding.real) == (kind, real.port()))?;
+        let binding = lock(&self.state).latest(kind, real.port())?;
         (binding.port != binding.real).then(|| SocketAddr::new(real.ip(), binding.port))
     }
 
@@ -291,6 +286,12 @@ impl Ports {
 }
 
 impl State {
+    /// The binding, living or not, that had the host's port `real` last.
+    fn latest(&self, kind: Kind, real: u16) -> Option<Binding> {
+        let mut all = self.history.iter().rev().chain(self.bindings.values());
+        all.find(|binding| (binding.kind, binding.real) == (kind, real)).copied()
+    }
+
     /// The real port that the UDP port of `binding` had last.
     fn former(&self, binding: &Binding) -> Option<u16> {
         let is_it = |old: &&Binding| (old.kind, old.port) == (Kind::Udp, binding.port);

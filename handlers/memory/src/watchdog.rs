@@ -6,7 +6,6 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use nix::unistd::{SysconfVar, sysconf};
 use sbx_core::{Control, Ending, Reason, lock};
 
 use crate::Memory;
@@ -59,10 +58,7 @@ impl Watchdog {
             at_most = self.measure(memory, sandbox, limit);
             self.last = Some(Sample { bytes: at_most, cpu_time, taken: Instant::now() });
         }
-        // A guest can widen its affinity, so every core counts.
-        let online =
-            || sysconf(SysconfVar::_NPROCESSORS_ONLN).ok().flatten().unwrap_or(1).max(1) as usize;
-        let cores = *self.cores.get_or_insert_with(online);
+        let cores = *self.cores.get_or_insert_with(|| sandbox.cores());
         time_to_fill(
             limit.saturating_sub(at_most).saturating_add(limit / 8),
             cores.min(sandbox.thread_count() + 1),
