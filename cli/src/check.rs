@@ -8,11 +8,12 @@ use serde_json::json;
 
 use crate::{Failure, print};
 
-const FEATURES: [(Feature, &str); 4] = [
+const FEATURES: [(Feature, &str); 5] = [
     (Feature::Listener, "seccomp_listener"),
     (Feature::Ptrace, "ptrace"),
     (Feature::DescriptorCopies, "pidfd_getfd"),
     (Feature::FastWakeups, "fast_wakeups"),
+    (Feature::ReliableReplies, "reliable_replies"),
 ];
 
 pub(crate) fn command() -> Command {

@@ -17,6 +17,9 @@ pub enum Feature {
     FastWakeups,
     /// `pidfd_getfd`, with which handlers act on a guest's sockets and open files.
     DescriptorCopies,
+    /// A kernel that never discards an answer because a signal came at the same moment. Without it, the
+    /// supervisor takes an extra step for each answer, so it only affects speed.
+    ReliableReplies,
 }
 
 /// The protections that a host can give. A value can be lowered but never raised, so tests can run
@@ -30,7 +33,7 @@ pub enum Feature {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Host {
     landlock_abi: u32,
-    features: [bool; 4],
+    features: [bool; 5],
 }
 
 impl Host {
@@ -45,7 +48,13 @@ impl Host {
             std::thread::Builder::new().spawn(trial).ok().and_then(|thread| thread.join().ok()?);
         let copies = process::pidfd(std::process::id(), false)
             .is_ok_and(|own| process::copy_descriptor(own.as_fd(), own.as_raw_fd()).is_ok());
-        let features = [listener.is_some(), ptrace::is_permitted(), listener == Some(true), copies];
+        let features = [
+            listener.is_some(),
+            ptrace::is_permitted(),
+            listener == Some(true),
+            copies,
+            keeps_replies(),
+        ];
         Self { landlock_abi: privileges::landlock_abi(), features }
     }
 
@@ -55,7 +64,10 @@ impl Host {
         if privileges::is_filtered() || !Listener::knows_flags(KILLABLE) {
             return Self::probe();
         }
-        Self { landlock_abi: privileges::landlock_abi(), features: [true; 4] }
+        Self {
+            landlock_abi: privileges::landlock_abi(),
+            features: [true, true, true, true, keeps_replies()],
+        }
     }
 
     /// The Landlock ABI version, or 0 without Landlock.
@@ -80,6 +92,17 @@ impl Host {
     }
 }
 
+/// Whether the kernel has commit cce436aafc2a. No trial can show that a race is absent, so this goes by the
+/// version, and an older kernel with a backport counts as lacking it.
+fn keeps_replies() -> bool {
+    let version = || {
+        let system = nix::sys::utsname::uname().ok()?;
+        let mut numbers = system.release().to_str()?.split(|c: char| !c.is_ascii_digit());
+        Some((numbers.next()?.parse::<u32>().ok()?, numbers.next()?.parse::<u32>().ok()?))
+    };
+    version().is_some_and(|version| version >= (6, 18))
+}
+
 /// Without this flag a signal could withdraw a call that a handler has already carried out.
 pub(crate) const KILLABLE: libc::c_ulong = libc::SECCOMP_FILTER_FLAG_WAIT_KILLABLE_RECV;
 
@@ -96,6 +119,9 @@ impl Feature {
             }
             Self::FastWakeups => {
                 "intercepted calls are about ten times slower (fast wake-ups need Linux 6.6)"
+            }
+            Self::ReliableReplies => {
+                "each call that a handler answers takes an extra step (Linux 6.18 needs none)"
             }
             Self::DescriptorCopies => {
                 "pidfd_getfd is refused (in Docker, add --cap-add SYS_PTRACE)"

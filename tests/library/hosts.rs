@@ -107,3 +107,32 @@ fn the_optional_features_are_no_gap() {
     let policy = Policy::new().max_memory(64 << 20);
     assert_eq!(said(&degraded(host, policy, &[], &sh("echo ran | cat"))), "ran");
 }
+
+#[test]
+fn an_answer_is_given_once_under_a_storm_of_signals() {
+    use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
+
+    use sbx::handler::{Answer, Call, Handler, Interests, Result, Syscall};
+
+    struct Counter(AtomicI64);
+    impl Handler for Counter {
+        fn interests(&self) -> Interests {
+            Interests::new().call(Syscall::getpgid)
+        }
+
+        async fn call(&self, _: &Call) -> Result<Answer> {
+            Ok(Answer::Value(self.0.fetch_add(1, Relaxed)))
+        }
+    }
+    let code = "
+        seen = []; signal.signal(signal.SIGALRM, lambda *_: seen.append(1))
+        first = os.dup(0); os.close(first)
+        signal.setitimer(signal.ITIMER_REAL, 0.0005, 0.0005)
+        answers = [call(121) for _ in range(3000)]
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        print(answers == list(range(3000)), bool(seen), os.dup(0) == first)";
+    for host in [Host::probe(), Host::probe().without(Feature::ReliableReplies)] {
+        let sandbox = sandbox(Policy::new()).host(host).handler("counter", Counter(0.into()));
+        assert_eq!(said(&sandbox.run(python(code)).unwrap()), "True True True", "{host:?}");
+    }
+}

@@ -412,6 +412,7 @@ impl Launch {
             router: Arc::new(Router::new(self.handlers, rulings, means.kill_on_violation)),
             on_stop: self.on_stop,
             fast_wakeups: host.has(Feature::FastWakeups),
+            guards_replies: !host.has(Feature::ReliableReplies),
             reads_peak: self.reads_peak,
             filter_kills: means.kill_on_violation,
             gaps,

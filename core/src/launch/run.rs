@@ -31,6 +31,7 @@ pub(super) struct Prepared {
     pub(super) router: Arc<Router>,
     pub(super) on_stop: Option<OnStop>,
     pub(super) fast_wakeups: bool,
+    pub(super) guards_replies: bool,
     pub(super) reads_peak: bool,
     pub(super) filter_kills: bool,
     pub(super) gaps: Vec<Gap>,
@@ -164,6 +165,7 @@ struct Launcher {
     supervisors: Vec<Supervisor>,
     /// Whether they are wanted, and then whether they took.
     fast_wakeups: bool,
+    guards_replies: bool,
 }
 
 impl Launcher {
@@ -215,6 +217,9 @@ impl Launcher {
         }
         let serve = |socket: OwnedFd| {
             let listener = Listener::receive_from(socket.as_fd())
+                .and_then(
+                    |plain| if self.guards_replies { plain.guarding_replies() } else { Ok(plain) },
+                )
                 .map_err(LaunchError::at("receive the listener"))?;
             self.fast_wakeups = self.fast_wakeups && listener.wake_synchronously();
             Supervisor::start(listener, self.router.clone(), control.clone())
@@ -257,6 +262,7 @@ fn track(prepared: Prepared, on_start: impl FnOnce()) -> Result<Tracked, LaunchE
         tracker,
         supervisors: Vec::new(),
         fast_wakeups,
+        guards_replies: prepared.guards_replies,
     };
     let membership = parent.map(|parent| parent.adopt(&control));
     let launched = launcher.launch(program, None, reads_peak);

@@ -4,6 +4,7 @@ use std::io::{self, IoSliceMut};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sys::eventfd::{EfdFlags, EventFd};
 use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg};
 
 use super::{check, retry};
@@ -40,6 +41,8 @@ pub(crate) struct Listener {
     fd: OwnedFd,
     /// Whether a signal can withdraw a call that has been received, as it may from someone else's filter.
     is_foreign: bool,
+    /// Any open file, where the kernel needs [`await_killable_wait`](Self::await_killable_wait).
+    decoy: Option<OwnedFd>,
 }
 
 impl Listener {
@@ -47,7 +50,13 @@ impl Listener {
     pub(crate) fn receive_from(socket: BorrowedFd<'_>) -> io::Result<Self> {
         let fd =
             receive_descriptors(socket, &mut [0])?.1.pop().ok_or(io::ErrorKind::InvalidData)?;
-        Ok(Self { fd, is_foreign: false })
+        Ok(Self { fd, is_foreign: false, decoy: None })
+    }
+
+    /// Makes replies safe on a kernel without [`Feature::ReliableReplies`](crate::Feature::ReliableReplies).
+    pub(crate) fn guarding_replies(self) -> io::Result<Self> {
+        let decoy = EventFd::from_flags(EfdFlags::EFD_CLOEXEC)?;
+        Ok(Self { decoy: Some(decoy.into()), ..self })
     }
 
     pub(crate) fn foreign(fd: OwnedFd) -> io::Result<Self> {
@@ -55,7 +64,7 @@ impl Listener {
         if name.as_os_str() != "anon_inode:seccomp notify" {
             return Err(io::Error::other("the descriptor is no seccomp listener"));
         }
-        Ok(Self { fd, is_foreign: true })
+        Ok(Self { fd, is_foreign: true, decoy: None })
     }
 
     /// Puts the calling thread under a filter that allows everything, to see if a listener comes.
@@ -74,7 +83,11 @@ impl Listener {
             libc::syscall(libc::SYS_seccomp, libc::SECCOMP_SET_MODE_FILTER, flags, &program)
         })?;
         // SAFETY: with NEW_LISTENER the result is a new descriptor.
-        Ok(Self { fd: unsafe { OwnedFd::from_raw_fd(fd as RawFd) }, is_foreign: false })
+        Ok(Self {
+            fd: unsafe { OwnedFd::from_raw_fd(fd as RawFd) },
+            is_foreign: false,
+            decoy: None,
+        })
     }
 
     /// Whether the kernel knows these filter flags. It checks them before it reads the program.
@@ -134,6 +147,31 @@ impl Listener {
 
     /// Ends the call with `result` in the return register, or with `None` lets the kernel run it.
     pub(crate) fn reply(&self, id: u64, result: Option<i64>) -> io::Result<()> {
+        // A call that is left to the kernel has had no effect yet, so it may as well start again.
+        if let (Some(decoy), Some(_)) = (&self.decoy, result) {
+            self.await_killable_wait(id, decoy.as_fd());
+        }
+        self.send(id, result)
+    }
+
+    /// Returns once only a kill can end the thread's wait.
+    ///
+    /// A thread starts to wait in a way that any signal ends, and changes that when it first wakes. An older
+    /// kernel discards a reply that comes between a signal and that change, and the call would be made twice.
+    /// A request to install a descriptor wakes the thread and waits for it. This one asks for a number above
+    /// any limit, so it fails and installs nothing.
+    fn await_killable_wait(&self, id: u64, decoy: BorrowedFd<'_>) {
+        let mut request = libc::seccomp_notif_addfd {
+            id,
+            flags: libc::SECCOMP_ADDFD_FLAG_SETFD as u32,
+            srcfd: decoy.as_raw_fd() as u32,
+            newfd: i32::MAX as u32,
+            newfd_flags: 0,
+        };
+        let _ = retry(|| self.request(libc::SECCOMP_IOCTL_NOTIF_ADDFD, &mut request));
+    }
+
+    fn send(&self, id: u64, result: Option<i64>) -> io::Result<()> {
         let flags =
             if result.is_none() { libc::SECCOMP_USER_NOTIF_FLAG_CONTINUE as u32 } else { 0 };
         let mut response =
@@ -162,6 +200,6 @@ impl Listener {
         };
         let number = retry(|| self.request(libc::SECCOMP_IOCTL_NOTIF_ADDFD, &mut request))?;
         drop(fd);
-        if self.is_foreign { Ok(number) } else { self.reply(id, Some(number)).map(|()| number) }
+        if self.is_foreign { Ok(number) } else { self.send(id, Some(number)).map(|()| number) }
     }
 }
