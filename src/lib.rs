@@ -46,13 +46,19 @@ pub use sbx_handler_broker::socket::PortMapping;
 #[cfg(feature = "open-path")]
 pub use sbx_handler_open_path::VirtualFile;
 
-/// All that a handler is written with. A crate that only defines handlers can use `sbx-core` instead.
+/// All that a handler is written with. A crate that only defines handlers can use `sbx-core` and
+/// `sbx-handler-broker` instead.
 pub mod handler {
+    /// The kernel's constants, such as `O_CREAT`.
+    pub use libc;
     pub use sbx_core::{
-        Answer, AnyHandler, Arg, Call, Control, Emulation, Ending, Entry, Errno, Error, Event,
-        Family, Handler, Interests, Outcome, Pause, Process, Reason, Result, Settings, Stopped,
-        Syscall, Test, Thread, Ticket, Verdict, args, receive_descriptors, testkit,
+        Answer, AnyHandler, Arg, Call, Control, Denial, Emulation, Ending, Entry, Errno, Error,
+        Event, Family, Feature, Handler, Interests, Limit, Outcome, Pause, Process, Reason, Result,
+        Settings, Stage, Stopped, Summary, Syscall, Test, Thread, Ticket, UnknownSyscall, Verdict,
+        args, lock, procfs, receive_descriptors, testkit, text,
     };
+    pub use sbx_handler_broker as broker;
+    pub use sbx_handler_broker::map_paths;
 }
 
 /// The manual's Rust examples are run as tests.

@@ -140,10 +140,11 @@ fn all() -> impl Iterator<Item = &'static Flag> {
 
 /// The flags that fill in `[handlers.NAME]` tables: name, value, handler, key, whether it adds to a list, and help.
 #[rustfmt::skip]
-const HANDLER_FLAGS: [(&str, &str, &str, &str, bool, &str); 5] = [
-    ("rule", "RULE", "rules", "rules", true, "CALLS:ACTION[:when=N], where ACTION is errno=E, return=N, delay=D or kill"),
+const HANDLER_FLAGS: [(&str, &str, &str, &str, bool, &str); 6] = [
+    ("rule", "RULE", "rules", "rules", true, "CALLS:ACTION[:when=N], where ACTION is errno=E, return=N, delay=D, short=N or kill"),
     ("trace", "FILE", "trace", "file", false, "Log calls as JSON Lines"),
     ("trace-syscalls", "LIST", "trace", "syscalls", true, "Trace only these calls, such as @open,connect"),
+    ("trace-results", "", "trace", "results", false, "Also log what each call returned, which is slower"),
     ("trace-summary", "", "trace", "summary", false, "Print a table of the traced calls at the end"),
     ("external", "COMMAND", "external", "command", false, "Have this command decide on calls, over JSON Lines"),
 ];

@@ -30,8 +30,8 @@ pub use control::{Control, Denial, Ending, Pause, Process, Reason, Thread, Ticke
 pub use errno::Errno;
 pub use filter::{Arg, SyscallPolicy, SyscallSet, Test};
 pub use handler::{
-    Answer, AnyHandler, Call, Emulation, Error, Event, Handler, Interests, Outcome, Registry,
-    RegistryError, Result, Settings, Verdict,
+    Answer, AnyHandler, Call, Emulation, Entry, Error, Event, Handler, Interests, Outcome,
+    Registry, RegistryError, Result, Settings, Stage, Stopped, Verdict,
 };
 pub use host::{Feature, Host};
 pub use launch::{Access, Gap, Grant, Joined, Launch, LaunchError, Limit, Summary};
@@ -39,7 +39,7 @@ pub use supervisor::serve;
 pub use sys::listener::receive_descriptors;
 pub use sys::process::fork_alone;
 pub use syscall::{Family, Syscall, UnknownSyscall};
-pub use tracker::{Entry, Frozen, Registered, Stopped};
+pub use tracker::{Frozen, Registered};
 
 /// Locks `mutex` even if a holder panicked: a handler's panic must cost one call, not the sandbox.
 pub fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {

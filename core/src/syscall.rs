@@ -101,6 +101,26 @@ pub enum Family {
     Chmod,
     /// `chown`, `fchown`, `lchown` and `fchownat`.
     Chown,
+    /// `stat`, `lstat`, `fstat`, `newfstatat` and `statx`.
+    Stat,
+    /// `access`, `faccessat` and `faccessat2`.
+    Access,
+    /// `readlink` and `readlinkat`.
+    ReadLink,
+    /// `read`, `pread64`, `readv`, `preadv` and `preadv2`.
+    Read,
+    /// `write`, `pwrite64`, `writev`, `pwritev` and `pwritev2`.
+    Write,
+    /// `getdents` and `getdents64`.
+    ReadDir,
+    /// `socket` and `socketpair`.
+    Socket,
+    /// `accept` and `accept4`.
+    Accept,
+    /// `sendto`, `sendmsg` and `sendmmsg`.
+    Send,
+    /// `recvfrom`, `recvmsg` and `recvmmsg`.
+    Receive,
 }
 
 impl Family {
@@ -117,6 +137,16 @@ impl Family {
         ("symlink", Self::Symlink),
         ("chmod", Self::Chmod),
         ("chown", Self::Chown),
+        ("stat", Self::Stat),
+        ("access", Self::Access),
+        ("readlink", Self::ReadLink),
+        ("read", Self::Read),
+        ("write", Self::Write),
+        ("readdir", Self::ReadDir),
+        ("socket", Self::Socket),
+        ("accept", Self::Accept),
+        ("send", Self::Send),
+        ("receive", Self::Receive),
     ];
 
     /// The calls in this family.

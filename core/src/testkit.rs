@@ -1,22 +1,25 @@
 //! Drives handlers with made-up calls and memory, with no guest and no filter.
 //!
-//! Calls take the supervisor's own route: interests, order, the race check, deadlines and the default
-//! syscall policy all apply. [`Handler`] has an example.
+//! Calls take the supervisor's own route: interests, stages, rewriting, the race check, deadlines and the default
+//! syscall policy all apply. [`Kit::kernel`] stands in for the kernel. The broker works on real files, from the
+//! folder that [`Kit::set_current_dir`] gives. [`Handler`] has an example.
 
 use std::os::fd::{OwnedFd, RawFd};
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+use std::task::{Context, Poll, Waker};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
 use crate::arch::RawCall;
-use crate::control::Mode;
-use crate::handler::{FakeMemory, Source};
-use crate::supervisor::{Reactor, Router, Slots, attend};
+use crate::control::{Mode, Origin};
+use crate::handler::{Conclusion, FakeKernel, Source};
+use crate::supervisor::{Reactor, Router, answer};
 use crate::sys::listener::Notification;
 use crate::{
-    AnyHandler, Call, Control, Denial, Ending, Event, Handler, Process, Syscall, SyscallPolicy,
-    Verdict, lock,
+    AnyHandler, Call, Control, Denial, Ending, Entry, Event, Handler, Process, Result, Syscall,
+    SyscallPolicy, Verdict, lock,
 };
 
 /// A made-up sandbox around some handlers. All of its processes share one memory.
@@ -26,7 +29,7 @@ use crate::{
 pub struct Kit {
     router: Arc<Router>,
     control: Control,
-    memory: Arc<FakeMemory>,
+    memory: Arc<FakeKernel>,
     reactor: Reactor,
     monitor: Option<JoinHandle<()>>,
     next_id: AtomicU32,
@@ -41,20 +44,18 @@ impl Kit {
         Self::with_handlers([AnyHandler::new("handler", handler)])
     }
 
-    /// A sandbox with these handlers, in this order.
+    /// A sandbox with these handlers, in this order within each stage.
     pub fn with_handlers(handlers: impl IntoIterator<Item = AnyHandler>) -> Self {
-        let handlers: Vec<_> = handlers.into_iter().collect();
-        let control = Control::new(
-            Mode::Fake,
-            handlers.iter().map(|handler| handler.name().into()).collect(),
-        );
+        let rulings = SyscallPolicy::default().rulings();
+        let router = Arc::new(Router::new(handlers.into_iter().collect(), rulings, false));
+        let control = Control::new(Mode::Fake, router.names());
         control.0.first.store(Self::FIRST, SeqCst);
         control.add_process(Self::FIRST, None, &[]);
         let mut reactor = Reactor::new().expect("a tokio runtime");
         reactor.run("sbx-testkit").expect("a thread");
         let monitored = control.clone();
         let kit = Self {
-            router: Arc::new(Router::new(handlers, SyscallPolicy::default().rulings(), false)),
+            router,
             monitor: Some(std::thread::spawn(move || monitored.0.monitor.run(&monitored, &[]))),
             control,
             memory: Arc::default(),
@@ -65,6 +66,41 @@ impl Kit {
         kit
     }
 
+    /// Says what the kernel does with a call that reaches it, and so what [`Call::inject`] returns. `make` sees the
+    /// arguments as they were rewritten, and can write to guest memory. The call's verdict is then its result.
+    ///
+    /// Until this is called, such a call has the verdict [`Verdict::Continued`], or `ENOSYS` if it was injected.
+    ///
+    /// ```
+    /// use sbx_core::{Answer, Call, Handler, Interests, Result, Stage, Syscall, Verdict, testkit::Kit};
+    ///
+    /// struct OneByte;
+    ///
+    /// impl Handler for OneByte {
+    ///     fn interests(&self) -> Interests {
+    ///         Interests::new().stage(Stage::Rewrite).call(Syscall::write)
+    ///     }
+    ///
+    ///     async fn call(&self, call: &Call) -> Result<Answer> {
+    ///         call.set_arg(2, call.arg::<usize>(2).min(1))?;
+    ///         Ok(Answer::Pass)
+    ///     }
+    /// }
+    ///
+    /// let kit = Kit::new(OneByte);
+    /// kit.kernel(|call| Ok(call.arg(2)));
+    /// assert_eq!(kit.call(Syscall::write, [1, kit.bytes("hello"), 5]), Verdict::Value(1));
+    /// ```
+    pub fn kernel(&self, make: impl Fn(&Call) -> Result<i64> + Send + Sync + 'static) {
+        *lock(&self.memory.behaviour) = Some(Arc::new(make));
+    }
+
+    /// Sets the folder that the guest's relative paths start from. At first it is the test's own.
+    pub fn set_current_dir(&self, folder: impl AsRef<Path>) {
+        let folder = std::fs::File::open(folder).expect("a folder that can be opened");
+        *lock(&self.memory.folder) = Some(folder.into());
+    }
+
     /// Puts `bytes` in guest memory, and returns their address.
     pub fn bytes(&self, bytes: impl AsRef<[u8]>) -> u64 {
         self.memory.map(bytes.as_ref())
@@ -73,6 +109,18 @@ impl Kit {
     /// Puts `text` and a NUL in guest memory, and returns their address.
     pub fn string(&self, text: impl AsRef<[u8]>) -> u64 {
         self.bytes([text.as_ref(), &[0]].concat())
+    }
+
+    /// Puts a vector of strings in guest memory, such as `argv`, and returns its address.
+    pub fn strings(&self, strings: impl IntoIterator<Item = impl AsRef<[u8]>>) -> u64 {
+        let (mut text, mut offsets) = (Vec::new(), Vec::new());
+        for string in strings {
+            offsets.push(text.len() as u64);
+            text.extend(string.as_ref().iter().chain(&[0]));
+        }
+        let start = self.bytes(text);
+        let pointers = offsets.into_iter().map(|offset| start + offset).chain([0]);
+        self.bytes(pointers.flat_map(u64::to_ne_bytes).collect::<Vec<_>>())
     }
 
     /// What guest memory holds at `address`.
@@ -106,6 +154,15 @@ impl Kit {
         self.start(Self::FIRST, call, args).wait()
     }
 
+    /// Makes the `execve` that starts a command, with its path, arguments and environment.
+    pub fn first_exec(&self, args: [u64; 3]) -> Verdict {
+        let thread = self.control.thread(Self::FIRST);
+        thread.set_origin(Origin::Launch);
+        let verdict = self.call(Syscall::execve, args);
+        thread.set_origin(Origin::Guest);
+        verdict
+    }
+
     /// Makes a call from the thread `tid`, and does not wait for a handler that waits.
     pub fn start<const N: usize>(&self, tid: u32, call: Syscall, args: [u64; N]) -> Pending {
         const { assert!(N <= 6, "a system call has six arguments at most") };
@@ -113,15 +170,21 @@ impl Kit {
         let args = std::array::from_fn(|index| args.get(index).copied().unwrap_or(0));
         let notification =
             Notification { id: 0, tid, call: RawCall { number: call.0, args, instruction: 0 } };
-        let call = Call::new(None, notification, &Source::Fake(self.memory.clone()), &self.control);
+        let source = Source::Fake(self.memory.clone());
+        let call = Call::new(None, notification, &source, &self.control, &self.router);
+        if let Some((handler, index)) = self.router.substitution(call.original()) {
+            Entry::offer(&call, index, |entry| {
+                handler.event(&self.control, &Event::Entering { entry })
+            });
+        }
         let (sender, verdict) = std::sync::mpsc::channel();
-        let pending = Pending { call: call.share(), verdict };
+        let pending = Pending { call: call.for_handler(0), verdict };
         let _context = self.reactor.handle().enter();
-        match self.router.advance(&call, &mut Slots::default(), 0) {
-            Ok(verdict) => drop(sender.send(verdict)),
-            Err(waiting) => {
-                let attending = attend(self.router.clone(), call, waiting);
-                tokio::spawn(async move { sender.send(attending.await) });
+        let mut answering = Box::pin(answer(self.router.clone(), call));
+        match answering.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
+            Poll::Ready(conclusion) => drop(sender.send(verdict_for_guest(conclusion))),
+            Poll::Pending => {
+                tokio::spawn(async move { sender.send(verdict_for_guest(answering.await)) });
             }
         }
         pending
@@ -182,6 +245,15 @@ impl Kit {
     /// Why the sandbox was ended, if it was.
     pub fn ending(&self) -> Option<Ending> {
         lock(&self.control.0.ending).clone()
+    }
+}
+
+/// The verdict, with the kernel's result in it if that is known.
+fn verdict_for_guest(conclusion: Conclusion) -> Verdict {
+    match (conclusion.verdict, conclusion.result()) {
+        (Verdict::Continued, Some(result)) => result.map_or_else(Verdict::Errno, Verdict::Value),
+        (Verdict::Continued, None) if conclusion.raw.is_some() => Verdict::Interrupted,
+        (verdict, _) => verdict,
     }
 }
 

@@ -10,5 +10,6 @@ mod guest;
 mod handlers;
 mod hosts;
 mod live;
+mod results;
 mod running;
 mod waiting;

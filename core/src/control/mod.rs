@@ -2,6 +2,7 @@
 
 mod denials;
 mod family;
+mod held;
 mod ids;
 mod table;
 mod task;
@@ -15,11 +16,13 @@ use std::{fmt, io};
 
 pub use denials::Denial;
 use denials::Denials;
+pub(crate) use held::{Arguments, CallRequest, HeldCall, Made, Order};
 use nix::unistd::{SysconfVar, sysconf};
 pub(crate) use table::Table;
+pub(crate) use task::Origin;
 pub use task::{Process, Thread, Ticket};
 
-use crate::launch::{Mould, Order};
+use crate::launch::{Mould, Order as JoinRequest};
 use crate::supervisor::Monitor;
 use crate::sys::interrupt::{self, Sleeper};
 use crate::sys::process::{self, Resource};
@@ -94,9 +97,10 @@ pub(crate) struct Shared {
     pub(crate) pauses: AtomicUsize,
     /// Work for the tracker: threads to interrupt. Even an empty list makes it look at `pauses`.
     pub(crate) errands: Mutex<Option<Vec<u32>>>,
+    pub(crate) calls: Mutex<Vec<CallRequest>>,
     pub(crate) tracker: Sleeper,
     /// Launches for the tracker to make. `None` if it takes none.
-    pub(crate) orders: Mutex<Option<Vec<Order>>>,
+    pub(crate) orders: Mutex<Option<Vec<JoinRequest>>>,
     pub(crate) mould: Mutex<Option<Mould>>,
     pid_namespace: OnceLock<OwnedFd>,
     /// For each caller of [`Control::freeze`], its work. `None` while the tracker takes none.
@@ -131,6 +135,7 @@ impl Control {
             killing: false.into(),
             pauses: 0.into(),
             errands: Mutex::default(),
+            calls: Mutex::default(),
             tracker: Sleeper::default(),
             orders: Mutex::default(),
             mould: Mutex::default(),
@@ -298,6 +303,17 @@ impl Control {
                 is_due
             });
         }
+    }
+
+    /// Leaves `request` for the tracker, and wakes it if it sleeps.
+    pub(crate) fn ask_tracker(&self, request: CallRequest) {
+        lock(&self.0.calls).push(request);
+        // A tracker that is awake looks at the list before it sleeps again.
+        self.0.tracker.wake_while(|| !lock(&self.0.calls).is_empty());
+    }
+
+    pub(crate) fn mode(&self) -> Mode {
+        self.0.mode
     }
 
     pub(crate) fn kill_all(&self) {

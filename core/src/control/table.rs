@@ -42,14 +42,18 @@ impl Control {
     /// Removes a task that has ended but is not reaped yet. A process's first thread goes last.
     pub(crate) fn remove_task(&self, tid: u32, status: i32, handlers: &[AnyHandler]) {
         let mut table = lock(&self.0.table);
-        if let Some(thread) = table.threads.remove(&tid) {
+        let (thread, process) = (table.threads.remove(&tid), table.processes.remove(&tid));
+        if let Some(thread) = &thread {
             thread.process().count_threads(-1);
             thread.end_call();
         }
-        let Some(process) = table.processes.remove(&tid) else { return };
-        table.cpu_of_the_dead += sys::process::cpu_time(tid).unwrap_or_default();
-        table.first_has_ended |= tid == self.first_pid();
+        if process.is_some() {
+            table.cpu_of_the_dead += sys::process::cpu_time(tid).unwrap_or_default();
+            table.first_has_ended |= tid == self.first_pid();
+        }
         drop(table);
+        thread.inspect(Thread::drop_state);
+        let Some(process) = process else { return };
         self.announce(
             handlers,
             &Event::Exited { process: &process, status: ExitStatus::from_raw(status) },

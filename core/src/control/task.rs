@@ -1,6 +1,7 @@
 //! Processes and threads, as handlers see them.
 
 use std::any::Any;
+use std::os::fd::OwnedFd;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
@@ -13,6 +14,9 @@ use crate::arch::RawCall;
 use crate::sys::process::{self, Resource};
 use crate::{Limit, lock, procfs};
 
+/// The kernel's `PID_MAX_LIMIT`.
+const MAX_PID: u32 = 1 << 22;
+
 trait State: Any + Send {
     fn copy(&self) -> Box<dyn State>;
 }
@@ -20,6 +24,13 @@ trait State: Any + Send {
 impl<T: Any + Clone + Send> State for T {
     fn copy(&self) -> Box<dyn State> {
         Box::new(self.clone())
+    }
+}
+
+fn touch_as<T: Any + Default, R>(state: &mut dyn Any, touch: impl FnOnce(&mut T) -> R) -> R {
+    match state.downcast_mut() {
+        Some(state) => touch(state),
+        None => touch(&mut T::default()),
     }
 }
 
@@ -62,16 +73,13 @@ impl Process {
     /// There is one value for each type, so use a type of your own. Do not ask for the same process's
     /// state again from inside `touch`.
     pub fn state<T: Any + Clone + Default + Send, R>(&self, touch: impl FnOnce(&mut T) -> R) -> R {
+        let find = |state: &mut Box<dyn State>| (&**state as &dyn Any).is::<T>();
         let mut states = lock(&self.0.states);
-        if let Some(state) =
-            states.iter_mut().find_map(|state| (&mut **state as &mut dyn Any).downcast_mut())
-        {
-            return touch(state);
+        let index = states.iter_mut().position(find).unwrap_or(states.len());
+        if index == states.len() {
+            states.push(Box::<T>::default());
         }
-        let mut state = T::default();
-        let result = touch(&mut state);
-        states.push(Box::new(state));
-        result
+        touch_as(&mut *states[index], touch)
     }
 
     /// Whether it is known to have one thread. While that thread waits in a call, this cannot change.
@@ -83,7 +91,7 @@ impl Process {
         self.0.reports_execs.load(SeqCst)
     }
 
-    /// Returns whether that is news.
+    /// Returns true if execs were not being reported before this call.
     pub(crate) fn begin_reporting_execs(&self) -> bool {
         !self.0.reports_execs.swap(true, SeqCst)
     }
@@ -99,7 +107,9 @@ impl Process {
 
     /// Its current soft limit. `u64::MAX` stands for none.
     pub fn limit(&self, limit: Limit) -> io::Result<u64> {
-        process::limits(self.id(), limit.resource() as u32, None).map(|[soft, _]| soft)
+        // A process that the test kit has made up has the test's limits.
+        let pid = if self.id() > MAX_PID { 0 } else { self.id() };
+        process::limits(pid, limit.resource() as u32, None).map(|[soft, _]| soft)
     }
 
     /// Lowers its soft limit to `value`.
@@ -119,6 +129,19 @@ impl fmt::Debug for Process {
     }
 }
 
+/// Whose code a thread is running.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) enum Origin {
+    #[default]
+    Guest,
+    /// The launch's, which is about to start a command.
+    Launch,
+    /// A call that the tracker makes in a frozen sandbox. The tracker can do nothing else for it meanwhile.
+    Frozen,
+    /// The same, for a call that neither the handlers nor the policy judge.
+    Unjudged,
+}
+
 /// A thread in the sandbox.
 #[derive(Debug, Clone)]
 pub struct Thread(Arc<ThreadData>);
@@ -131,10 +154,12 @@ struct ThreadData {
     serial: AtomicU64,
     /// Its latest intercepted call, if that one may end in a real `EINTR`.
     started: Mutex<Option<RawCall>>,
-    /// Whether a handler has ended its latest call for a signal, and the tracker has yet to see that.
+    /// Whether its latest call has been ended for a signal, and the tracker has yet to see that.
     interrupted: AtomicBool,
-    /// Whether the call that it makes is the supervisor's, which no handler judges.
-    is_lent: AtomicBool,
+    origin: Mutex<Origin>,
+    /// A descriptor for the receiver to give it, and whether that is closed at exec.
+    incoming: Mutex<Option<(OwnedFd, bool)>>,
+    states: Mutex<Vec<Box<dyn Any + Send>>>,
     /// How many of its calls wait in a handler.
     waits: AtomicUsize,
     ended: Notify,
@@ -148,7 +173,9 @@ impl Thread {
             serial: 0.into(),
             started: Mutex::default(),
             interrupted: false.into(),
-            is_lent: false.into(),
+            origin: Mutex::default(),
+            incoming: Mutex::default(),
+            states: Mutex::default(),
             waits: 0.into(),
             ended: Notify::new(),
         }))
@@ -162,6 +189,31 @@ impl Thread {
     /// The process that it belongs to.
     pub fn process(&self) -> &Process {
         &self.0.process
+    }
+
+    /// Lets `touch` use this thread's `T`, which starts as the default, lasts through exec and is dropped when
+    /// the thread ends. It needs [`Interests::processes`](crate::Interests::processes).
+    ///
+    /// There is one value for each type, so use a type of your own. Do not ask for the same thread's state
+    /// again from inside `touch`.
+    pub fn state<T: Any + Default + Send, R>(&self, touch: impl FnOnce(&mut T) -> R) -> R {
+        let mut states = lock(&self.0.states);
+        let index = states.iter().position(|state| state.is::<T>()).unwrap_or(states.len());
+        if index == states.len() {
+            states.push(Box::<T>::default());
+        }
+        touch_as(&mut *states[index], touch)
+    }
+
+    /// Replaces its state with that of `former`, which has taken over its id by an exec.
+    pub(crate) fn take_state_of(&self, former: &Self) {
+        let states = std::mem::take(&mut *lock(&former.0.states));
+        *lock(&self.0.states) = states;
+    }
+
+    pub(super) fn drop_state(&self) {
+        let left = (std::mem::take(&mut *lock(&self.0.states)), self.take_incoming());
+        drop(left);
     }
 
     /// Sends it `signal`, as the kernel does with `SIGPIPE` after some calls.
@@ -207,20 +259,31 @@ impl Thread {
         }
     }
 
-    pub(crate) fn set_started(&self, call: Option<RawCall>) {
-        *lock(&self.0.started) = call;
+    /// Notes what the tracker must know at the next signal: the call, if it has really `started`, and whether it
+    /// has been `interrupted` already.
+    pub(crate) fn note_reply(&self, started: Option<RawCall>, interrupted: bool) {
+        *lock(&self.0.started) = started;
+        self.0.interrupted.store(interrupted, SeqCst);
     }
 
     pub(crate) fn swap_interrupted(&self, interrupted: bool) -> bool {
         self.0.interrupted.swap(interrupted, SeqCst)
     }
 
-    pub(crate) fn set_lent(&self, is_lent: bool) {
-        self.0.is_lent.store(is_lent, SeqCst);
+    pub(crate) fn set_origin(&self, origin: Origin) {
+        *lock(&self.0.origin) = origin;
     }
 
-    pub(crate) fn is_lent(&self) -> bool {
-        self.0.is_lent.load(SeqCst)
+    pub(crate) fn origin(&self) -> Origin {
+        *lock(&self.0.origin)
+    }
+
+    pub(crate) fn set_incoming(&self, fd: OwnedFd, close_on_exec: bool) {
+        *lock(&self.0.incoming) = Some((fd, close_on_exec));
+    }
+
+    pub(crate) fn take_incoming(&self) -> Option<(OwnedFd, bool)> {
+        lock(&self.0.incoming).take()
     }
 
     pub(crate) fn started(&self) -> Option<RawCall> {

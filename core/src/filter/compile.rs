@@ -8,13 +8,14 @@ use libc::{
 };
 
 use super::condition::Order;
-use super::{Chain, Test};
+use super::{Arg, Chain, Test};
 use crate::Errno;
 use crate::arch::AUDIT_ARCH;
 
 /// Offsets in `struct seccomp_data`.
 const NUMBER: u32 = 0;
 const ARCH: u32 = 4;
+const INSTRUCTION: u32 = 8;
 const ARGS: u32 = 16;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -157,7 +158,8 @@ impl Emitter {
     /// BPF is 32 bits wide, so the upper halves are compared first, then the lower.
     fn test(&mut self, test: &Test, yes: Label, no: Label) -> Label {
         let (yes, no) = if test.negated { (no, yes) } else { (yes, no) };
-        let offset = ARGS + 8 * u32::from(test.arg.index);
+        let is_argument = test.arg.index != Arg::INSTRUCTION.index;
+        let offset = if is_argument { ARGS + 8 * u32::from(test.arg.index) } else { INSTRUCTION };
         let (upper_mask, upper_value) = ((test.arg.mask >> 32) as u32, (test.value >> 32) as u32);
         self.jump(
             if test.order == Order::Equal { BPF_JEQ } else { BPF_JGE },

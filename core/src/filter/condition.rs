@@ -32,6 +32,9 @@ impl Arg {
         Self { index, mask: u64::MAX }
     }
 
+    /// The instruction pointer, which only the compiled filter can test.
+    pub(crate) const INSTRUCTION: Self = Self { index: 6, mask: u64::MAX };
+
     /// Looks only at the bits in `mask`.
     pub const fn masked(self, mask: u64) -> Self {
         Self { mask: self.mask & mask, ..self }
@@ -96,16 +99,9 @@ impl std::ops::Not for Test {
     }
 }
 
-impl Test {
-    /// Whether it holds for `call`.
-    pub fn holds_for(&self, call: &crate::Call) -> bool {
-        all_hold(&[*self], &call.raw().args)
-    }
-}
-
 pub(crate) fn all_hold(tests: &[Test], args: &[u64; 6]) -> bool {
     tests.iter().all(|test| {
-        let actual = args[usize::from(test.arg.index)] & test.arg.mask;
+        let actual = args.get(usize::from(test.arg.index)).unwrap_or(&0) & test.arg.mask;
         test.negated
             != match test.order {
                 Order::Equal => actual == test.value,

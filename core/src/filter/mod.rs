@@ -6,20 +6,23 @@ mod policy;
 #[cfg(test)]
 mod tests;
 
+use std::collections::BTreeSet;
+
 pub(crate) use compile::{Action, Instruction, compile};
 pub use condition::{Arg, Test};
 pub(crate) use condition::{Chain, Rule, all_hold};
 pub(crate) use policy::Ruling;
 pub use policy::{SyscallPolicy, SyscallSet};
 
-use crate::{Errno, Interests, Syscall};
+use crate::arch::Mark;
+use crate::{Errno, Syscall};
 
 /// The argument in which the launch proves itself. None of its calls uses that register.
-const COOKIE_ARG: u8 = 5;
+pub(crate) const COOKIE_ARG: u8 = 5;
 
-/// What the engine has on hand to carry out a policy.
+/// What the host offers, and how violations are treated.
 #[derive(Debug, Clone, Copy)]
-pub(crate) struct Means {
+pub(crate) struct FilterOptions {
     pub(crate) listener: bool,
     pub(crate) tracker: bool,
     pub(crate) kill_on_violation: bool,
@@ -29,34 +32,63 @@ pub(crate) struct Means {
     pub(crate) cookie: u64,
 }
 
-/// Merges the rulings with the interests. An interest wins, and the supervisor applies the ruling
-/// if every handler passes.
-pub(crate) fn combine<'a>(
+/// The uses of a call in which all the tests hold.
+pub(crate) type Selection = (Syscall, Vec<Test>);
+
+/// The calls that handlers want to leave the kernel.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Traps {
+    /// These go to the listener.
+    pub(crate) notified: Vec<Selection>,
+    /// These stop at the tracker, even if they are `notified` too.
+    pub(crate) traced: Vec<Selection>,
+    /// The tracker may make these in a guest's thread, with a [`Mark`].
+    pub(crate) marked: BTreeSet<Syscall>,
+    /// Whether the `execve` of the launch stops at the tracker.
+    pub(crate) first_exec: bool,
+}
+
+/// Merges the rulings with the traps. A trap wins, and the supervisor applies the ruling if every handler
+/// passes.
+pub(crate) fn combine(
     rulings: &[Chain<Ruling>],
-    interests: impl IntoIterator<Item = &'a Interests> + Clone,
-    means: Means,
+    traps: &Traps,
+    options: FilterOptions,
 ) -> Vec<Chain<Action>> {
-    let refusal = if means.kill_on_violation { Action::Kill } else { Action::Errno(Errno::EPERM) };
+    let refusal =
+        if options.kill_on_violation { Action::Kill } else { Action::Errno(Errno::EPERM) };
     let lower = |ruling| match ruling {
         Ruling::Allow => Action::Allow,
         Ruling::Refuse(errno) => Action::Errno(errno),
         // The supervisor can name the call and end the whole tree. BPF can only kill the caller.
-        Ruling::Violation if (means.kill_on_violation || means.reports) && means.listener => {
+        Ruling::Violation if (options.kill_on_violation || options.reports) && options.listener => {
             Action::Notify
         }
-        Ruling::IfOwnTask(_) if means.listener && means.tracker => Action::Notify,
+        Ruling::IfOwnTask(_) if options.listener && options.tracker => Action::Notify,
         Ruling::Violation | Ruling::IfOwnTask(_) => refusal,
     };
     let mut chains: Vec<_> = rulings.iter().map(|chain| chain.map(lower)).collect();
-    for (call, tests) in interests.clone().into_iter().flat_map(Interests::entries) {
-        chains[call.0 as usize].prepend(tests.to_vec(), Action::Notify);
-    }
-    for (call, tests, _) in interests.into_iter().flat_map(|interests| &interests.substitutions) {
-        chains[call.0 as usize].prepend(tests.clone(), Action::Trace);
+    for (selections, action) in [(&traps.notified, Action::Notify), (&traps.traced, Action::Trace)]
+    {
+        for (call, tests) in selections {
+            chains[call.0 as usize].prepend(tests.clone(), action);
+        }
     }
     for call in [Syscall::sendmsg, Syscall::prlimit64, Syscall::execve, Syscall::exit_group] {
-        chains[call.0 as usize]
-            .prepend(vec![Arg::long(COOKIE_ARG).is(means.cookie)], Action::Allow);
+        let is_wanted = traps.first_exec && call == Syscall::execve;
+        let action = if is_wanted { Action::Trace } else { Action::Allow };
+        chains[call.0 as usize].prepend(vec![Arg::long(COOKIE_ARG).is(options.cookie)], action);
+    }
+    let has = |mark: Mark| vec![Arg::INSTRUCTION.masked(Mark::MASK).is(mark.bits())];
+    for call in &traps.marked {
+        chains[call.0 as usize].prepend(has(Mark::Allow), Action::Allow);
+        if options.listener {
+            chains[call.0 as usize].prepend(has(Mark::Notify), Action::Notify);
+        }
+    }
+    // The tracker maps room for arguments that are too large for a thread's stack.
+    if !traps.marked.is_empty() {
+        chains[Syscall::mmap.0 as usize].prepend(has(Mark::Allow), Action::Allow);
     }
     chains
 }

@@ -4,11 +4,22 @@ use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
 
 use super::*;
+use crate::Interests;
 use crate::arch::{AUDIT_ARCH, SYSCALL_LIMIT};
 
 /// Runs `program`, and returns its result and the number of steps taken.
 fn interpret(program: &[Instruction], arch: u32, number: u32, args: [u64; 6]) -> (u32, usize) {
-    let mut words = vec![number, arch, 0, 0];
+    interpret_at(program, arch, 0, number, args)
+}
+
+fn interpret_at(
+    program: &[Instruction],
+    arch: u32,
+    instruction: u64,
+    number: u32,
+    args: [u64; 6],
+) -> (u32, usize) {
+    let mut words = vec![number, arch, instruction as u32, (instruction >> 32) as u32];
     words.extend(args.iter().flat_map(|arg| [*arg as u32, (arg >> 32) as u32]));
     let (mut next, mut accumulator) = (0, 0);
     for steps in 1.. {
@@ -89,7 +100,7 @@ proptest! {
     }
 }
 
-const MEANS: Means = Means {
+const OPTIONS: FilterOptions = FilterOptions {
     listener: true,
     tracker: true,
     kill_on_violation: false,
@@ -105,7 +116,9 @@ fn decides(
     args: [u64; 6],
     wanted: Action,
 ) {
-    let program = compile(&combine(&policy.rulings(), [interests], MEANS), Action::Kill).unwrap();
+    let program =
+        compile(&combine(&policy.rulings(), &Interests::traps([interests]), OPTIONS), Action::Kill)
+            .unwrap();
     assert_eq!(
         interpret(&program, AUDIT_ARCH, call.0, args).0,
         wanted.encoded(),
@@ -150,13 +163,20 @@ fn no_adjustment_lets_a_task_escape_the_tracker() {
 #[test]
 fn only_the_launch_can_exec_under_the_strict_set() {
     let (policy, none) = (SyscallPolicy::new(SyscallSet::Strict), Interests::new());
-    decides(&policy, &none, Syscall::execve, [0, 0, 0, 0, 0, MEANS.cookie], Action::Allow);
-    decides(&policy, &none, Syscall::execve, [0, 0, 0, 0, 0, MEANS.cookie as u32 as u64], REFUSED);
+    decides(&policy, &none, Syscall::execve, [0, 0, 0, 0, 0, OPTIONS.cookie], Action::Allow);
+    decides(
+        &policy,
+        &none,
+        Syscall::execve,
+        [0, 0, 0, 0, 0, OPTIONS.cookie as u32 as u64],
+        REFUSED,
+    );
 }
 
 #[test]
 fn the_search_is_logarithmic() {
-    let chains = combine(&SyscallPolicy::new(SyscallSet::Allowlist).rulings(), [], MEANS);
+    let chains =
+        combine(&SyscallPolicy::new(SyscallSet::Allowlist).rulings(), &Traps::default(), OPTIONS);
     let program = compile(&chains, Action::Kill).unwrap();
     for number in (0..SYSCALL_LIMIT).filter(|number| chains[*number as usize].rules.is_empty()) {
         assert!(interpret(&program, AUDIT_ARCH, number, [0; 6]).1 <= 14, "call {number}");
@@ -169,4 +189,20 @@ fn an_oversized_program_is_refused() {
         .map(|value| Rule { tests: vec![Arg::int(0).is(value)], then: Action::Kill })
         .collect();
     assert!(compile(&[Chain { rules, otherwise: Action::Allow }], Action::Kill).is_err());
+}
+
+#[test]
+fn only_a_mark_takes_a_call_past_the_tracker() {
+    let traps = Interests::traps([&Interests::new().results(Syscall::all())]);
+    let chains = combine(&SyscallPolicy::default().rulings(), &traps, OPTIONS);
+    let program = compile(&chains, Action::Kill).unwrap();
+    for (instruction, wanted) in [
+        (0x00ff_ffff_ffff_ffff, Action::Trace),
+        (0xffff_ffff_ff60_0000, Action::Trace),
+        (Mark::Allow.bits() | 0x1234, Action::Allow),
+        (Mark::Notify.bits() | 0x1234, Action::Notify),
+    ] {
+        let (action, _) = interpret_at(&program, AUDIT_ARCH, instruction, Syscall::read.0, [0; 6]);
+        assert_eq!(action, wanted.encoded(), "{instruction:#x}");
+    }
 }

@@ -5,14 +5,17 @@ use std::pin::Pin;
 use std::time::Duration;
 use std::{fmt, io};
 
-use crate::{Call, Errno};
+use super::Call;
+use crate::Errno;
+use crate::arch::restart::{self, ERESTARTSYS};
 
 /// A handler's decision on a call.
 #[derive(Debug)]
 #[non_exhaustive]
 pub enum Answer {
-    /// No opinion. After a look at guest memory this counts as a failure of the handler: see
-    /// [`PassDespiteRace`](Self::PassDespiteRace).
+    /// No opinion. From a [guard](crate::Stage::Guard) that has looked at guest memory, this counts as a failure
+    /// of the handler: see [`PassDespiteRace`](Self::PassDespiteRace). After [`Call::inject`], it keeps the
+    /// result that the call had.
     Pass,
     /// No opinion, after a look at guest memory or at a guest's descriptor.
     ///
@@ -21,8 +24,8 @@ pub enum Answer {
     /// To enforce a decision on memory, use [`Emulate`](Self::Emulate).
     PassDespiteRace,
     /// No objection, on condition that the kernel does not read the arguments again. If the other
-    /// handlers pass too and the policy allows the call, the [`Emulation`] makes it instead. Of several,
-    /// the last is used.
+    /// guards pass too and the policy allows the call, the [`Emulation`] makes it instead. Of several, the
+    /// last is tried first, and [fallbacks](Emulation::fallback) come after all others.
     Emulate(Emulation),
     /// The call returns this value, and the kernel does not run it.
     Value(i64),
@@ -40,17 +43,27 @@ pub enum Answer {
 }
 
 /// Makes a call for the guest, on arguments that were copied or pinned when it was judged.
-pub struct Emulation(pub(crate) Box<dyn FnOnce(Call) -> Emulating + Send>);
+pub struct Emulation {
+    pub(crate) make: Box<dyn FnOnce(Call) -> Emulating + Send>,
+    pub(crate) is_fallback: bool,
+}
 
 pub(crate) type Emulating = Pin<Box<dyn Future<Output = Result<Answer>> + Send>>;
 
 impl Emulation {
-    /// `make` runs like [`Handler::call`](crate::Handler::call). If it passes, the kernel runs the call.
+    /// `make` runs like [`Handler::call`](crate::Handler::call). If it passes, the next in line makes the
+    /// call: another emulation, a handler of [`Stage::Make`](crate::Stage::Make), or the kernel.
     pub fn new<F>(make: impl FnOnce(Call) -> F + Send + 'static) -> Self
     where
         F: Future<Output = Result<Answer>> + Send + 'static,
     {
-        Self(Box::new(|call| Box::pin(make(call))))
+        Self { make: Box::new(|call| Box::pin(make(call))), is_fallback: false }
+    }
+
+    /// Declares that this only does what the kernel would, on what a guard has judged. It then runs only if
+    /// no other emulation, and no handler of [`Stage::Make`](crate::Stage::Make), makes the call.
+    pub fn fallback(self) -> Self {
+        Self { is_fallback: true, ..self }
     }
 }
 
@@ -134,7 +147,7 @@ impl std::error::Error for Error {}
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Verdict {
-    /// It went to the kernel, whose result the supervisor does not see.
+    /// It went to the kernel. The supervisor sees the result only if a handler asked for it.
     Continued,
     /// It returned this value or descriptor number.
     Value(i64),
@@ -154,8 +167,68 @@ pub enum Verdict {
 pub struct Outcome<'a> {
     /// What the guest got.
     pub verdict: Verdict,
+    /// What the call returned. If it went to the kernel, this is known only if a handler
+    /// [injected](Call::inject) it.
+    pub result: Option<Result<i64, Errno>>,
     /// The handler that decided, or `None` if all passed.
     pub decided_by: Option<&'a str>,
     /// The time from receiving the call to answering it.
     pub elapsed: Duration,
+}
+
+/// How a call ended, as the supervisor keeps it.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Conclusion {
+    /// The handler that decided, or `None` if all passed.
+    pub(crate) by: Option<usize>,
+    pub(crate) verdict: Verdict,
+    /// The raw return value. It is `None` while the kernel has yet to make the call.
+    pub(crate) raw: Option<i64>,
+}
+
+impl Conclusion {
+    pub(crate) fn new(by: Option<usize>, verdict: Verdict) -> Self {
+        let raw = match verdict {
+            Verdict::Continued => None,
+            Verdict::Value(value) => Some(value),
+            Verdict::Errno(errno) => Some(-i64::from(errno.number())),
+            Verdict::Interrupted => Some(-ERESTARTSYS),
+            Verdict::Killed | Verdict::Abandoned => Some(-i64::from(libc::EPERM)),
+        };
+        Self { by, verdict, raw }
+    }
+
+    /// What [`Call::inject`] returns for it.
+    pub(crate) fn injected(&self) -> Result<i64> {
+        match (self.verdict, self.raw) {
+            (Verdict::Killed | Verdict::Abandoned, _) | (_, None) => Err(Error(Failure::Abandoned)),
+            (_, Some(raw)) if restart::is_code(raw) || raw == -i64::from(libc::EINTR) => {
+                Err(Error::interrupted())
+            }
+            (_, Some(raw @ -511..0)) => Err(Errno::new(-raw as i32).into()),
+            (_, Some(raw)) => Ok(raw),
+        }
+    }
+
+    /// What [`Outcome::result`] holds for it.
+    pub(crate) fn result(&self) -> Option<Result<i64, Errno>> {
+        match (self.verdict, self.injected()) {
+            (Verdict::Errno(errno), _) => Some(Err(errno)),
+            (_, Ok(value)) => Some(Ok(value)),
+            (_, Err(error)) => error.errno().map(Err),
+        }
+    }
+
+    /// Whether the handler that injected this call leaves its result alone by giving `answer`.
+    pub(crate) fn is_kept_by(&self, answer: &Result<Answer>) -> bool {
+        match (answer, self.injected()) {
+            (Ok(Answer::Pass | Answer::PassDespiteRace), _)
+            | (_, Err(Error(Failure::Abandoned))) => true,
+            (Ok(Answer::Value(value)), Ok(own)) => *value == own,
+            (Ok(Answer::Errno(errno)), Err(own)) => own.errno() == Some(*errno),
+            (Err(error), Err(own)) if own.is_interrupted() => error.is_interrupted(),
+            (Err(error), Err(own)) => error.errno() == own.errno(),
+            _ => false,
+        }
+    }
 }

@@ -3,90 +3,106 @@
 use std::any::Any;
 use std::fmt;
 use std::os::fd::{OwnedFd, RawFd};
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, Mutex};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, OnceLock, Weak};
 use std::time::Instant;
 
-use super::memory::{FakeMemory, Snapshot};
+use super::memory::Snapshot;
+use super::progress::Progress;
+use super::rewrite::Placed;
 use super::waiting::SignalWait;
-use super::{Emulation, Error, Failure, Result};
+use super::{Error, Failure, FakeKernel, Pipeline, Result};
 use crate::arch::RawCall;
 use crate::args::{Decode, FromRegister};
+use crate::control::{HeldCall, Origin};
+use crate::filter::all_hold;
 use crate::sys::listener::{Listener, Notification};
-use crate::{Control, Errno, Process, Syscall, Thread, Ticket, lock};
+use crate::{Control, Errno, Process, Syscall, Test, Thread, Ticket, lock};
 
-/// Where calls come from.
+/// How a call reached the supervisor.
 #[derive(Debug, Clone)]
 pub(crate) enum Source {
-    Kernel(Arc<Listener>),
-    Fake(Arc<FakeMemory>),
+    Listener(Arc<Listener>),
+    /// Its thread is in a ptrace stop.
+    Tracker,
+    Fake(Arc<FakeKernel>),
 }
 
 /// A system call that a guest's thread is waiting in.
-pub struct Call(pub(super) Arc<Inner>);
+pub struct Call {
+    pub(super) inner: Arc<Inner>,
+    /// The position of the handler that this handle was given to.
+    pub(super) handler: usize,
+}
 
 pub(super) struct Inner {
     notification: Notification,
+    origin: Origin,
     thread: Thread,
-    serial: u64,
+    /// The thread's count of calls when the kernel or an emulation was last about to make this one.
+    serial: AtomicU64,
     received: Instant,
     control: Control,
     pub(super) source: Source,
+    pub(super) pipeline: Weak<dyn Pipeline>,
+    /// The arguments as they are now, after any rewriting.
+    args: [AtomicU64; 6],
+    pub(super) placed: Mutex<Placed>,
     pub(super) snapshot: Mutex<Snapshot>,
     /// Whether the current handler has looked at anything but registers.
-    looked: AtomicBool,
-    handler: AtomicUsize,
+    pub(super) looked: AtomicBool,
     pub(super) signals: SignalWait,
-    leftovers: Mutex<Leftovers>,
-}
-
-type Values = Vec<Arc<dyn Any + Send + Sync>>;
-
-/// What handlers leave for those after them.
-#[derive(Default)]
-struct Leftovers {
-    shared: Values,
-    pinned: Values,
-    emulation: Option<(usize, Emulation)>,
+    pub(super) progress: Mutex<Progress>,
+    /// Set once the tracker holds the thread, which then no longer waits on the listener.
+    pub(super) held: OnceLock<Arc<HeldCall>>,
 }
 
 impl Call {
-    /// Makes a call, in `spare`'s allocation if nothing else still holds that.
-    pub(crate) fn new(
+    /// Makes a call, in `spare`'s allocation if nothing else still holds that. A spare must have had the
+    /// same source.
+    pub(crate) fn new<P: Pipeline>(
         spare: Option<Self>,
         notification: Notification,
         source: &Source,
         control: &Control,
+        pipeline: &Arc<P>,
     ) -> Self {
         let thread = control.thread(notification.tid);
-        let (serial, received) = (thread.begin_call(), Instant::now());
+        let origin = thread.origin();
+        let (serial, received) = (thread.begin_call().into(), Instant::now());
+        let args = notification.call.args.map(AtomicU64::new);
         if let Some(mut call) = spare
-            && let Some(inner) = Arc::get_mut(&mut call.0)
+            && let Some(inner) = Arc::get_mut(&mut call.inner)
         {
-            (inner.notification, inner.thread, inner.serial, inner.received) =
-                (notification, thread, serial, received);
-            inner.signals = SignalWait::default();
+            (inner.notification, inner.origin, inner.args) = (notification, origin, args);
+            (inner.thread, inner.serial, inner.received) = (thread, serial, received);
+            (inner.signals, inner.placed, inner.held) = Default::default();
             lock(&inner.snapshot).clear();
             return call;
         }
-        Self(Arc::new(Inner {
+        let inner = Inner {
             notification,
+            origin,
             thread,
             serial,
             received,
             control: control.clone(),
             source: source.clone(),
+            pipeline: Arc::<P>::downgrade(pipeline),
+            args,
+            placed: Mutex::default(),
             snapshot: Mutex::default(),
             looked: false.into(),
-            handler: 0.into(),
             signals: SignalWait::default(),
-            leftovers: Mutex::default(),
-        }))
+            progress: Mutex::default(),
+            held: OnceLock::new(),
+        };
+        Self { inner: Arc::new(inner), handler: 0 }
     }
 
     /// Which call it is.
     pub fn syscall(&self) -> Syscall {
-        Syscall(self.raw().number)
+        Syscall(self.original().number)
     }
 
     /// Argument `index`, from 0 to 5, as a `T`.
@@ -94,7 +110,7 @@ impl Call {
     /// # Panics
     /// If `index` is above 5.
     pub fn arg<T: FromRegister>(&self, index: usize) -> T {
-        T::from_register(self.raw().args[index])
+        T::from_register(self.inner.args[index].load(Relaxed))
     }
 
     /// The arguments as one of the structs in [`args`](crate::args). It is a failure of the handler to
@@ -107,27 +123,33 @@ impl Call {
 
     /// The address of the instruction after the one that made the call.
     pub fn instruction_pointer(&self) -> u64 {
-        self.raw().instruction
+        self.original().instruction
     }
 
-    /// The calling thread.
+    /// The calling thread, which holds the handlers' per-thread state.
     pub fn thread(&self) -> &Thread {
-        &self.0.thread
+        &self.inner.thread
     }
 
     /// The calling process, which holds the handlers' per-process state.
     pub fn process(&self) -> &Process {
-        self.0.thread.process()
+        self.inner.thread.process()
     }
 
     /// The sandbox that the call comes from.
     pub fn sandbox(&self) -> &Control {
-        &self.0.control
+        &self.inner.control
+    }
+
+    /// Whether this is the `execve` that starts a command. See
+    /// [`Interests::first_exec`](crate::Interests::first_exec).
+    pub fn is_first_exec(&self) -> bool {
+        self.inner.origin == Origin::Launch
     }
 
     /// A way to learn later that the kernel is done with this call.
     pub fn ticket(&self) -> Ticket {
-        Ticket::new(self.0.thread.clone(), self.0.serial, self.0.control.clone())
+        Ticket::new(self.thread().clone(), self.inner.serial.load(Relaxed), self.sandbox().clone())
     }
 
     /// Asks for an [`Executed`](crate::Event::Executed) at each later exec of the calling process, and of the
@@ -135,7 +157,7 @@ impl Call {
     pub fn report_execs(&self) {
         if self.process().begin_reporting_execs() {
             // The tracker can change what a task reports only at a stop.
-            self.0.control.interrupt([self.process().id()]);
+            self.sandbox().interrupt([self.process().id()]);
         }
     }
 
@@ -147,8 +169,7 @@ impl Call {
 
     /// A function that records denials as [`deny`](Self::deny) does, for a task that outlives the call.
     pub fn denier(&self) -> impl Fn(Errno, &[u8]) + Send + Sync + use<> {
-        let (control, handler, call) =
-            (self.0.control.clone(), self.0.handler.load(Relaxed), self.syscall());
+        let (control, handler, call) = (self.sandbox().clone(), self.handler, self.syscall());
         move |errno, subject| control.record_denial(Some(handler), call, subject, errno)
     }
 
@@ -156,9 +177,9 @@ impl Call {
     /// the number. Ask for [`Feature::DescriptorCopies`](crate::Feature::DescriptorCopies) to use it.
     pub fn descriptor(&self, fd: RawFd) -> Result<OwnedFd> {
         self.note_look();
-        let copy = match &self.0.source {
-            Source::Kernel(_) => self.0.control.copy_descriptor(&self.0.thread, fd),
+        let copy = match self.source() {
             Source::Fake(fake) => fake.descriptor(fd),
+            _ => self.sandbox().copy_descriptor(self.thread(), fd),
         };
         self.verify()?;
         copy.map_err(|error| {
@@ -170,97 +191,94 @@ impl Call {
         })
     }
 
-    /// This call's one `T`, which `make` makes for the first handler that asks. With it, handlers that
-    /// know nothing of each other judge the same values. It counts as a look at guest memory, and lasts
-    /// through [`answered`](crate::Handler::answered).
-    pub fn shared<T: Any + Send + Sync>(&self, make: impl FnOnce() -> Result<T>) -> Result<Arc<T>> {
-        self.keep(|leftovers| &mut leftovers.shared, make)
-    }
-
-    /// Like [`shared`](Self::shared), for a `T` that holds descriptors. It is dropped before the guest is
-    /// answered, so that a file or a port is free as soon as the guest closes it.
-    pub fn pinned<T: Any + Send + Sync>(&self, make: impl FnOnce() -> Result<T>) -> Result<Arc<T>> {
-        self.keep(|leftovers| &mut leftovers.pinned, make)
-    }
-
-    fn keep<T: Any + Send + Sync>(
-        &self,
-        place: fn(&mut Leftovers) -> &mut Values,
-        make: impl FnOnce() -> Result<T>,
-    ) -> Result<Arc<T>> {
-        self.note_look();
-        if let Some(made) =
-            place(&mut lock(&self.0.leftovers)).iter().find_map(|any| any.clone().downcast().ok())
-        {
-            return Ok(made);
+    /// The path of the calling thread's `entry` in `/proc`, such as `cwd` or `fd/3`. In the test kit, this
+    /// leads to what stands in for it. [Verify](Self::verify) the call after using it.
+    pub fn proc_path(&self, entry: &str) -> String {
+        match self.source() {
+            Source::Fake(fake) => fake.proc_path(entry),
+            _ => format!("/proc/{}/{entry}", self.thread().id()),
         }
-        let made = Arc::new(make()?);
-        place(&mut lock(&self.0.leftovers)).push(made.clone());
-        Ok(made)
     }
 
-    pub(crate) fn defer(&self, handler: usize, emulation: Emulation) {
-        lock(&self.0.leftovers).emulation = Some((handler, emulation));
-    }
-
-    pub(crate) fn take_deferred(&self) -> Option<(usize, Emulation)> {
-        lock(&self.0.leftovers).emulation.take()
-    }
-
-    /// Closes what handlers have pinned.
-    pub(crate) fn unpin(&self) {
-        let mut leftovers = lock(&self.0.leftovers);
-        leftovers.emulation = None;
-        leftovers.pinned.clear();
-    }
-
-    /// Drops all that handlers have left.
-    pub(crate) fn release(&self) {
-        self.unpin();
-        lock(&self.0.leftovers).shared.clear();
+    /// What the sandbox's handlers [offer](crate::Interests::offering) of type `T`, each with a handle on this
+    /// call that records denials under the name of the handler that offers it.
+    pub fn offered<T: Any + Send + Sync>(&self) -> Vec<(Arc<T>, Self)> {
+        let Some(pipeline) = self.inner.pipeline.upgrade() else { return Vec::new() };
+        let offers = pipeline.handlers().iter().enumerate().flat_map(|(index, handler)| {
+            let found =
+                handler.interests.offers.iter().filter_map(|any| any.clone().downcast().ok());
+            found.map(move |value| (value, self.for_handler(index)))
+        });
+        offers.collect()
     }
 
     /// Fails if the guest no longer waits for this call. Its id may have been reused by then, so
     /// check *after* taking anything from `/proc/TID`. The methods of `Call` check for themselves.
     pub fn verify(&self) -> Result<()> {
-        let waiting = match &self.0.source {
-            Source::Kernel(listener) => listener.is_waiting(self.id()),
-            Source::Fake(_) => self.0.thread.is_in_call(self.0.serial),
+        let waiting = match (self.inner.held.get(), self.source()) {
+            (Some(held), _) => !held.is_over(),
+            (None, Source::Listener(listener)) => listener.is_waiting(self.id()),
+            (None, _) => self.thread().is_in_call(self.inner.serial.load(Relaxed)),
         };
         if waiting { Ok(()) } else { Err(Error(Failure::Abandoned)) }
     }
 
     pub(super) fn note_look(&self) {
-        self.0.looked.store(true, Relaxed);
+        self.inner.looked.store(true, Relaxed);
     }
 
     pub(crate) fn has_looked(&self) -> bool {
-        self.0.looked.load(Relaxed)
+        self.inner.looked.load(Relaxed)
     }
 
-    pub(crate) fn hand_to(&self, handler: usize) {
-        self.0.looked.store(false, Relaxed);
-        self.0.handler.store(handler, Relaxed);
+    /// Another handle on this call, for the handler at position `handler`.
+    pub(crate) fn for_handler(&self, handler: usize) -> Self {
+        Self { inner: self.inner.clone(), handler }
     }
 
-    pub(crate) fn share(&self) -> Self {
-        Self(self.0.clone())
+    /// Makes the [tickets](Self::ticket) from now on stand for a new attempt at the call.
+    pub(super) fn renew_ticket(&self) {
+        self.inner.serial.store(self.thread().begin_call(), Relaxed);
     }
 
     pub(crate) fn id(&self) -> u64 {
-        self.0.notification.id
+        self.inner.notification.id
     }
 
-    pub(crate) fn raw(&self) -> &RawCall {
-        &self.0.notification.call
+    /// The call as the guest made it.
+    pub(crate) fn original(&self) -> &RawCall {
+        &self.inner.notification.call
+    }
+
+    /// The call as it is now.
+    pub(crate) fn raw(&self) -> RawCall {
+        RawCall {
+            args: self.inner.args.each_ref().map(|arg| arg.load(Relaxed)),
+            ..*self.original()
+        }
+    }
+
+    pub(super) fn load_args(&self, args: [u64; 6]) {
+        self.inner.args.iter().zip(args).for_each(|(own, value)| own.store(value, Relaxed));
+    }
+
+    pub(crate) fn origin(&self) -> Origin {
+        self.inner.origin
     }
 
     pub(crate) fn source(&self) -> &Source {
-        &self.0.source
+        &self.inner.source
     }
 
     pub(crate) fn received(&self) -> Instant {
-        self.0.received
+        self.inner.received
+    }
+}
+
+impl Test {
+    /// Whether it holds for `call`.
+    pub fn holds_for(&self, call: &Call) -> bool {
+        all_hold(&[*self], &call.raw().args)
     }
 }
 

@@ -16,7 +16,7 @@ pub struct AnyHandler {
     name: Arc<str>,
     pub(crate) interests: Interests,
     object: Arc<dyn Object>,
-    is_lent: bool,
+    is_inherited: bool,
 }
 
 impl AnyHandler {
@@ -26,14 +26,14 @@ impl AnyHandler {
             name: name.into(),
             interests: handler.interests(),
             object: Arc::new(handler),
-            is_lent: false,
+            is_inherited: false,
         }
     }
 
     /// The same handler for a nested sandbox. Its periodic work and its end stay with its own sandbox.
     #[doc(hidden)]
     pub fn lend(&self) -> Self {
-        Self { is_lent: true, ..self.clone() }
+        Self { is_inherited: true, ..self.clone() }
     }
 
     /// Its name.
@@ -57,13 +57,13 @@ impl AnyHandler {
 
     pub(crate) fn event(&self, control: &Control, event: &Event<'_>) {
         let is_last = matches!(event, Event::Finished { .. });
-        if is_last && !self.is_lent || !is_last && self.interests.lifecycle {
+        if is_last && !self.is_inherited || !is_last && self.interests.lifecycle {
             self.or_end(control, || self.object.event(event));
         }
     }
 
     pub(crate) fn watch(&self, control: &Control) -> Option<Duration> {
-        if self.is_lent {
+        if self.is_inherited {
             None
         } else {
             self.or_end(control, || self.object.watch(control)).flatten()
@@ -137,12 +137,10 @@ impl<H: Handler> Object for H {
     }
 }
 
-/// Room on the heap for one handler's future. It is reused from call to call, and a future that
-/// waits takes its slot along to tokio.
+/// Room on the heap for one handler's future. It is reused from call to call.
 pub(crate) trait Slot: Send {
     fn start(&mut self, call: Call);
     fn poll(&mut self, context: &mut Context<'_>) -> Poll<Result<Answer>>;
-    fn cancel(&mut self);
 }
 
 impl Emulation {
@@ -150,7 +148,7 @@ impl Emulation {
         let once = std::cell::Cell::new(Some(self));
         let make = move |call: Call| {
             let emulation = once.take();
-            async move { emulation.ok_or_else(|| Error::failure("started twice"))?.0(call).await }
+            async move { (emulation.ok_or_else(|| Error::failure("started twice"))?.make)(call).await }
         };
         Box::new(Reusable { make, future: Box::pin(None) })
     }
@@ -159,6 +157,19 @@ impl Emulation {
 struct Reusable<M, F> {
     make: M,
     future: Pin<Box<Option<F>>>,
+}
+
+impl<M, F> Reusable<M, F> {
+    /// Dropping a future runs the handler's code, which may panic.
+    fn cancel(&mut self) {
+        let _ = catch_unwind(AssertUnwindSafe(|| self.future.set(None)));
+    }
+}
+
+impl<M, F> Drop for Reusable<M, F> {
+    fn drop(&mut self) {
+        self.cancel();
+    }
 }
 
 impl<M: Fn(Call) -> F + Send, F: Future<Output = Result<Answer>> + Send> Slot for Reusable<M, F> {
@@ -176,9 +187,5 @@ impl<M: Fn(Call) -> F + Send, F: Future<Output = Result<Answer>> + Send> Slot fo
             self.cancel();
         }
         poll
-    }
-
-    fn cancel(&mut self) {
-        let _ = catch_unwind(AssertUnwindSafe(|| self.future.set(None)));
     }
 }

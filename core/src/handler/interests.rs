@@ -1,10 +1,12 @@
 //! What a handler wants to see.
 
+use std::any::Any;
+use std::sync::Arc;
 use std::time::Duration;
 
+use super::Stage;
 use crate::arch::RawCall;
-use crate::filter::all_hold;
-use crate::tracker::MARK;
+use crate::filter::{Selection, Traps, all_hold};
 use crate::{Arg, Family, Feature, Syscall, Test};
 
 /// The calls and events that a handler wants. They compile into the filter, so a call that matches
@@ -19,8 +21,14 @@ use crate::{Arg, Family, Feature, Syscall, Test};
 /// ```
 #[derive(Debug, Clone)]
 pub struct Interests {
-    calls: Vec<(Syscall, Vec<Test>)>,
-    pub(crate) substitutions: Vec<(Syscall, Vec<Test>, u8)>,
+    calls: Vec<Selection>,
+    /// The calls that stop at the tracker, since the handler wants their results.
+    results: Vec<Syscall>,
+    substitutions: Vec<(Syscall, Vec<Test>, u8)>,
+    pub(crate) stage: Stage,
+    pub(crate) may_inject: bool,
+    pub(crate) first_exec: bool,
+    pub(crate) offers: Vec<Arc<dyn Any + Send + Sync>>,
     pub(crate) needs: Vec<Feature>,
     pub(crate) lifecycle: bool,
     pub(crate) every_exec: bool,
@@ -40,7 +48,12 @@ impl Interests {
     pub fn new() -> Self {
         Self {
             calls: Vec::new(),
+            results: Vec::new(),
             substitutions: Vec::new(),
+            stage: Stage::default(),
+            may_inject: false,
+            first_exec: false,
+            offers: Vec::new(),
             needs: Vec::new(),
             lifecycle: false,
             every_exec: false,
@@ -71,22 +84,98 @@ impl Interests {
         self.needs(Feature::Listener)
     }
 
+    /// Every use of each call that [takes a path](crate::Call::paths), of `getcwd`, which returns one, and of
+    /// the calls whose socket address may be one.
+    pub fn paths(self) -> Self {
+        self.calls(crate::arch::path_calls())
+            .calls([
+                Syscall::getcwd,
+                Syscall::connect,
+                Syscall::bind,
+                Syscall::sendmsg,
+                Syscall::sendmmsg,
+            ])
+            .when(Syscall::sendto, [Arg::long(4).is_not(0)])
+    }
+
+    /// When the handler is asked. The default is [`Stage::Guard`].
+    pub fn stage(self, stage: Stage) -> Self {
+        let staged = Self { stage, ..self };
+        if stage == Stage::Rewrite { staged.injecting() } else { staged }
+    }
+
+    /// Every use of each of `calls`, and leave to use [`Call::inject`](crate::Call::inject).
+    ///
+    /// These calls go straight to the tracker, which is the cheapest way to their results. The handler may
+    /// inject its other calls too. Each of those costs more when it does, and nothing extra when it does not.
+    pub fn results(mut self, calls: impl IntoIterator<Item = Syscall>) -> Self {
+        for call in calls {
+            self.results.push(call);
+            self = self.call(call);
+        }
+        self.injecting()
+    }
+
+    /// The tracker keeps room for arguments in each address space, so it must see every exec.
+    fn injecting(self) -> Self {
+        Self { may_inject: true, every_exec: true, ..self }.needs(Feature::Ptrace)
+    }
+
+    /// Also the `execve` that starts the sandbox's program, and each command that joins it. A program without
+    /// a slash gives one call for each folder of `PATH` that is tried.
+    ///
+    /// Only handlers that ask for it see that call, unless one rewrites it: then the guards judge it too.
+    /// The syscall policy does not apply to it.
+    pub fn first_exec(self) -> Self {
+        Self { first_exec: true, ..self }.call(Syscall::execve).needs(Feature::Ptrace)
+    }
+
+    /// Lets the sandbox's other handlers find `value` by its type, with
+    /// [`Call::offered`](crate::Call::offered).
+    pub fn offering<T: Any + Send + Sync>(mut self, value: Arc<T>) -> Self {
+        self.offers.push(value);
+        self
+    }
+
     /// An [`Event::Entering`](crate::Event::Entering) for the uses of `call` in which all `tests` hold and the
     /// pointer in argument `index` is not null, so that the kernel can be given other bytes to read. The
-    /// other handlers and the policy then see the changed call. It costs about ten interceptions.
+    /// handlers of every stage, and the policy, then see the changed call.
+    ///
+    /// [`Stage::Rewrite`] can do all that this can. This way is faster if nearly every such call is changed.
     pub fn substituting(
         mut self,
         call: Syscall,
         index: u8,
         tests: impl IntoIterator<Item = Test>,
     ) -> Self {
-        let pointer = Arg::long(index);
-        let tests =
-            tests.into_iter().chain([pointer.is_not(0), pointer.masked(MARK.0).is_not(MARK.1)]);
+        let tests = tests.into_iter().chain([Arg::long(index).is_not(0)]);
         self.substitutions.push((call, tests.collect(), index));
         self.lifecycle()
     }
 
+    /// What the filter must do for handlers with these interests.
+    pub(crate) fn traps<'a>(all: impl IntoIterator<Item = &'a Self>) -> Traps {
+        let mut traps = Traps::default();
+        for interests in all {
+            traps.notified.extend_from_slice(&interests.calls);
+            traps.traced.extend(interests.results.iter().map(|call| (*call, Vec::new())));
+            for (call, tests, _) in &interests.substitutions {
+                traps.traced.push((*call, tests.clone()));
+                traps.marked.insert(*call);
+            }
+            if interests.may_inject {
+                traps.marked.extend(interests.calls.iter().map(|(call, _)| *call));
+            }
+            traps.first_exec |= interests.first_exec;
+        }
+        traps
+    }
+
+    pub(crate) fn wants_result(&self, raw: &RawCall) -> bool {
+        self.results.contains(&Syscall(raw.number))
+    }
+
+    /// The argument to substitute, if `raw` is a call that this handler asked for.
     pub(crate) fn substitution(&self, raw: &RawCall) -> Option<u8> {
         self.substitutions
             .iter()
@@ -134,6 +223,11 @@ impl Interests {
     /// Whether [`advisory`](Self::advisory) was called.
     pub fn is_advisory(&self) -> bool {
         self.is_advisory
+    }
+
+    /// The stage at which the handler is asked.
+    pub fn asked_at(&self) -> Stage {
+        self.stage
     }
 
     /// Whether the handler cannot do without `feature`.

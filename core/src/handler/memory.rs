@@ -1,16 +1,15 @@
 //! Reading and writing the guest's memory during a call.
 
 use std::ffi::OsString;
-use std::io::{self, IoSlice, IoSliceMut};
+use std::io::{IoSlice, IoSliceMut};
 use std::ops::Range;
-use std::os::fd::{OwnedFd, RawFd};
 use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
-use std::sync::Mutex;
 
 use nix::sys::uio::{RemoteIoVec, process_vm_readv, process_vm_writev};
 use nix::unistd::Pid;
 
+use super::rewrite::is_placed;
 use super::{Call, Error, Result, Source};
 use crate::arch::PAGE_SIZE;
 use crate::args::{GuestPtr, GuestStr, Plain};
@@ -121,12 +120,13 @@ impl Call {
     /// Stores `bytes` at `address`. Like the kernel, this respects read-only pages.
     pub fn write_bytes(&self, address: u64, bytes: &[u8]) -> Result<()> {
         self.verify()?;
-        match &self.0.source {
+        match self.source() {
             _ if bytes.is_empty() => Ok(()),
+            _ if is_placed(address) && lock(&self.inner.placed).write(address, bytes) => Ok(()),
             Source::Fake(fake) => {
                 fake.access(address, bytes.len(), |memory| memory.copy_from_slice(bytes))
             }
-            Source::Kernel(_) => {
+            _ => {
                 let (pid, remote) = self.remote(address, bytes.len());
                 self.judge_transfer(
                     process_vm_writev(pid, &[IoSlice::new(bytes)], &remote),
@@ -141,7 +141,12 @@ impl Call {
         if length == 0 {
             return Ok(view(&[]));
         }
-        lock(&self.0.snapshot)
+        // Placed bytes are the supervisor's own, so they need no snapshot.
+        if is_placed(address) && length <= MAX_BYTES {
+            let mut bytes = vec![0; length];
+            return self.read_payload(address, &mut bytes).map(|()| view(&bytes));
+        }
+        lock(&self.inner.snapshot)
             .get(address, length, |buffer| self.read_payload(address, buffer))
             .map(view)
     }
@@ -150,12 +155,15 @@ impl Call {
     /// and not judged.
     pub fn read_payload(&self, address: u64, buffer: &mut [u8]) -> Result<()> {
         self.note_look();
+        if is_placed(address) && lock(&self.inner.placed).read(address, buffer) {
+            return Ok(());
+        }
         let length = buffer.len();
-        let fetched = match &self.0.source {
+        let fetched = match self.source() {
             Source::Fake(fake) => {
                 fake.access(address, length, |memory| buffer.copy_from_slice(memory))
             }
-            Source::Kernel(_) => {
+            _ => {
                 let (pid, remote) = self.remote(address, length);
                 self.judge_transfer(
                     process_vm_readv(pid, &mut [IoSliceMut::new(buffer)], &remote),
@@ -181,51 +189,5 @@ impl Call {
                 .verify()
                 .and(Err(Error::failure(format!("cannot reach the guest's memory: {error}")))),
         }
-    }
-}
-
-/// The test kit's stand-in for a guest's memory and descriptors.
-#[derive(Debug, Default)]
-pub(crate) struct FakeMemory {
-    bytes: Mutex<Vec<u8>>,
-    descriptors: Mutex<Vec<OwnedFd>>,
-}
-
-impl FakeMemory {
-    const BASE: u64 = 0x1000_0000;
-    const FIRST_DESCRIPTOR: RawFd = 3;
-
-    /// Maps `bytes` on fresh pages, and returns their address.
-    pub(crate) fn map(&self, bytes: &[u8]) -> u64 {
-        let mut memory = lock(&self.bytes);
-        let start = memory.len();
-        memory.extend_from_slice(bytes);
-        memory.resize((start + bytes.len().max(1)).next_multiple_of(PAGE_SIZE as usize), 0);
-        Self::BASE + start as u64
-    }
-
-    pub(crate) fn access<T>(
-        &self,
-        address: u64,
-        length: usize,
-        touch: impl FnOnce(&mut [u8]) -> T,
-    ) -> Result<T> {
-        let mut memory = lock(&self.bytes);
-        let start = address.checked_sub(Self::BASE).ok_or(Errno::EFAULT)? as usize;
-        Ok(touch(
-            memory.get_mut(start..).and_then(|rest| rest.get_mut(..length)).ok_or(Errno::EFAULT)?,
-        ))
-    }
-
-    pub(crate) fn install(&self, fd: OwnedFd) -> RawFd {
-        let mut descriptors = lock(&self.descriptors);
-        descriptors.push(fd);
-        Self::FIRST_DESCRIPTOR + descriptors.len() as RawFd - 1
-    }
-
-    pub(crate) fn descriptor(&self, fd: RawFd) -> io::Result<OwnedFd> {
-        let index =
-            usize::try_from(fd.saturating_sub(Self::FIRST_DESCRIPTOR)).map_err(|_| Errno::EBADF)?;
-        lock(&self.descriptors).get(index).ok_or(Errno::EBADF)?.try_clone()
     }
 }

@@ -3,24 +3,34 @@
 mod answer;
 mod call;
 mod erased;
+mod fake;
+mod inject;
 mod interests;
 mod memory;
+mod progress;
 mod registry;
+mod rewrite;
+mod stage;
+mod stopped;
 mod waiting;
 
 use std::time::Duration;
 
-pub(crate) use answer::Failure;
 pub use answer::{Answer, Emulation, Error, Outcome, Result, Verdict};
+pub(crate) use answer::{Conclusion, Failure};
 pub use call::Call;
 pub(crate) use call::Source;
 pub use erased::AnyHandler;
 pub(crate) use erased::Slot;
+pub(crate) use fake::FakeKernel;
+pub(crate) use inject::Pipeline;
 pub use interests::Interests;
-pub(crate) use memory::FakeMemory;
 pub use registry::{Registry, RegistryError, Settings};
 
-use crate::{Control, Entry, Process, Stopped, Summary};
+pub use stage::Stage;
+pub use stopped::{Entry, Stopped};
+
+use crate::{Control, Process, Summary};
 
 /// Decides on the system calls that it asks for.
 ///
@@ -46,8 +56,8 @@ use crate::{Control, Entry, Process, Stopped, Summary};
 /// assert_eq!(kit.call(Syscall::mkdir, [kit.string("a"), 0o755]), Verdict::Continued);
 /// ```
 ///
-/// Handlers are asked in order, and the first answer other than a pass is final. If all pass, the
-/// policy decides: a call that it denies stays denied, and any other goes to the kernel.
+/// Handlers are asked [stage](Stage) by stage, and the first answer other than a pass is final. If all guards
+/// pass, the policy decides: a call that it denies stays denied, and any other is made.
 pub trait Handler: Send + Sync + 'static {
     /// What this handler wants to see. It is asked once, before the launch.
     fn interests(&self) -> Interests;
@@ -66,8 +76,8 @@ pub trait Handler: Send + Sync + 'static {
         async { Ok(Answer::Pass) }
     }
 
-    /// Learns how a call of interest ended, whoever decided it. The guest has its answer by now, and
-    /// only the memory that was read before can still be read.
+    /// Learns how a call of interest ended, whoever decided it. It is too late to change that, and only the
+    /// memory that was read before can still be read. The arguments are those that this handler was asked with.
     fn answered(&self, call: &Call, outcome: &Outcome<'_>) {
         let _ = (call, outcome);
     }

@@ -28,7 +28,7 @@ impl Call {
                 self.0.fetch_sub(1, SeqCst);
             }
         }
-        let signals = &self.0.signals;
+        let signals = &self.inner.signals;
         signals.waiters.fetch_add(1, SeqCst);
         let _waiter = Waiter(&signals.waiters);
         signals.arrived.notified().await;
@@ -66,11 +66,11 @@ impl Call {
     }
 
     pub(crate) fn is_interruptible(&self) -> bool {
-        self.0.signals.waiters.load(SeqCst) > 0
+        self.inner.signals.waiters.load(SeqCst) > 0
     }
 
     pub(crate) fn announce_signal(&self) {
-        self.0.signals.arrived.notify_waiters();
+        self.inner.signals.arrived.notify_waiters();
     }
 }
 

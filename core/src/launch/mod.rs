@@ -25,12 +25,14 @@ use nix::sys::resource::{Resource, getrlimit};
 use program::Program;
 
 use crate::control::Mode;
-use crate::filter::{self, Action, Means};
+use crate::filter::{self, Action, FilterOptions};
 use crate::supervisor::Router;
 use crate::sys::child::Plan;
 use crate::sys::{privileges, process};
 use crate::tracker::OnStop;
-use crate::{AnyHandler, Control, Denial, Ending, Errno, Feature, Host, SyscallPolicy, lock};
+use crate::{
+    AnyHandler, Control, Denial, Ending, Errno, Feature, Host, Interests, SyscallPolicy, lock,
+};
 
 type Refusal = Box<dyn Fn(&Path) -> bool + Send>;
 
@@ -335,7 +337,7 @@ impl Launch {
         gaps: Vec<Gap>,
     ) -> Result<run::Prepared, LaunchError> {
         let invalid = LaunchError::Invalid;
-        let means = Means {
+        let means = FilterOptions {
             listener: host.has(Feature::Listener),
             tracker: host.has(Feature::Ptrace),
             kill_on_violation: self.syscalls.kills,
@@ -344,11 +346,8 @@ impl Launch {
         };
         let rulings =
             if means.listener { self.syscalls } else { self.syscalls.unsupervised() }.rulings();
-        let chains = filter::combine(
-            &rulings,
-            self.handlers.iter().map(|handler| &handler.interests),
-            means,
-        );
+        let traps = Interests::traps(self.handlers.iter().map(|handler| &handler.interests));
+        let chains = filter::combine(&rulings, &traps, means);
         let foreign =
             if means.kill_on_violation { Action::Kill } else { Action::Errno(Errno::ENOSYS) };
         let filter = filter::compile(&chains, foreign).map_err(|length| {
@@ -384,9 +383,9 @@ impl Launch {
             self.stdio,
             &self.is_refused,
         )?;
-        let names = self.handlers.iter().map(|handler| handler.name().to_owned()).collect();
+        let router = Arc::new(Router::new(self.handlers, rulings, means.kill_on_violation));
         let control =
-            Control::new(if means.tracker { Mode::Traced } else { Mode::Untraced }, names);
+            Control::new(if means.tracker { Mode::Traced } else { Mode::Untraced }, router.names());
         let _ = control.0.command.set(self.command);
         if self.is_withheld {
             if !means.tracker {
@@ -409,7 +408,7 @@ impl Launch {
             program,
             parent: self.parent,
             control,
-            router: Arc::new(Router::new(self.handlers, rulings, means.kill_on_violation)),
+            router,
             on_stop: self.on_stop,
             fast_wakeups: host.has(Feature::FastWakeups),
             guards_replies: !host.has(Feature::ReliableReplies),

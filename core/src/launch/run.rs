@@ -54,8 +54,11 @@ pub(super) fn start(
     let tracker = spawn("sbx-tracker", move || {
         let confined = confine();
         let prepared = order.recv().ok()?;
-        let _finish = Finish(prepared.control.clone());
-        let on_start = || drop((on_success.send(Ok(())), to_monitor.send(Ok(()))));
+        let finish = Finish(prepared.control.clone());
+        let on_start = || {
+            drop((on_success.send(Ok(())), to_monitor.send(Ok(()))));
+            finish.0.0.monitor.note_launch();
+        };
         confined
             .and_then(|()| track(prepared, on_start))
             .map_err(|error| to_monitor.send(Err(error)))
@@ -66,7 +69,13 @@ pub(super) fn start(
     let (control, router) = (prepared.control.clone(), prepared.router.clone());
     let (gaps, filter_kills) = (std::mem::take(&mut prepared.gaps), prepared.filter_kills);
     let handle = control.clone();
-    spawn("sbx-monitor", move || match launched.recv().unwrap_or_else(|_| Err(vanished())) {
+    let await_launch = move |control: &Control, router: &Router| {
+        if router.handlers.iter().any(|handler| handler.interests.first_exec) {
+            control.0.monitor.await_launch(control);
+        }
+        launched.recv().unwrap_or_else(|_| Err(vanished()))
+    };
+    spawn("sbx-monitor", move || match await_launch(&control, &router) {
         Ok(()) => {
             control.0.monitor.run(&control, &router.handlers);
             let summary = summarize(&control, tracker, gaps, filter_kills);

@@ -32,15 +32,11 @@ pub fn serve(listener: OwnedFd, first_pid: u32, handlers: Vec<AnyHandler>) -> io
     }
     let (began, listener) = (Instant::now(), Arc::new(Listener::foreign(listener)?));
     let fast_wakeups = listener.wake_synchronously();
-    let control =
-        Control::new(Mode::Foreign, handlers.iter().map(|handler| handler.name().into()).collect());
+    let rulings = vec![Chain::always(Ruling::Allow); SYSCALL_LIMIT as usize];
+    let router = Arc::new(Router::new(handlers, rulings, false));
+    let control = Control::new(Mode::Foreign, router.names());
     control.0.first.store(first_pid, SeqCst);
     *lock(&control.0.foreign_first) = process::pidfd(first_pid, false).ok();
-    let router = Arc::new(Router::new(
-        handlers,
-        vec![Chain::always(Ruling::Allow); SYSCALL_LIMIT as usize],
-        false,
-    ));
     let receiving = Shared::default();
     std::thread::scope(|scope| {
         let receiver =

@@ -1,5 +1,6 @@
 //! Serving a listener.
 
+mod answering;
 mod foreign;
 mod monitor;
 mod reactor;
@@ -10,18 +11,20 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::mpsc::{self, Receiver};
+use std::task::{Context, Waker};
 use std::time::Duration;
 
+pub(crate) use answering::answer;
 pub use foreign::serve;
 pub(crate) use monitor::Monitor;
 pub(crate) use reactor::Reactor;
-pub(crate) use router::{Router, Slots};
-pub(crate) use waiting::attend;
+pub(crate) use router::Router;
 
+use crate::arch::Mark;
 use crate::handler::Source;
 use crate::sys::interrupt::Sleeper;
-use crate::sys::listener::Listener;
-use crate::{Call, Control, Ending, Reason};
+use crate::sys::listener::{Listener, Notification};
+use crate::{Call, Control, Ending, Errno, Reason};
 
 /// The thread that blocks on one listener and answers all that it can without waiting.
 pub(crate) struct Supervisor {
@@ -104,12 +107,22 @@ fn receive_all(
     let (runtime, mut is_running) =
         (router.with_reactor(|reactor| Ok(reactor.handle().clone()))?, false);
     let (_context, metrics) = (runtime.enter(), runtime.metrics());
-    let (source, mut slots, mut spare) = (Source::Kernel(listener.clone()), Slots::default(), None);
-    while let Some(notification) = next {
-        let call = Call::new(spare.take(), notification, &source, control);
-        match router.advance(&call, &mut slots, 0) {
-            Err(waiting) => drop(runtime.spawn(attend(router.clone(), call, waiting))),
-            Ok(_) => spare = Some(call),
+    let (source, mut spare) = (Source::Listener(listener.clone()), None);
+    // Room for one call's future. It is used again, unless the future waits and takes it along to tokio.
+    let mut room = Box::pin(None);
+    while let Some(mut notification) = next {
+        if !serve_tracker(listener, control, &mut notification) {
+            let call = Call::new(spare.take(), notification, &source, control, router);
+            room.set(Some(answer(router.clone(), call.for_handler(0))));
+            // No waker is needed: tokio polls a waiting future again as soon as it has it.
+            let context = &mut Context::from_waker(Waker::noop());
+            if room.as_mut().as_pin_mut().is_some_and(|future| future.poll(context).is_ready()) {
+                room.set(None);
+                spare = Some(call);
+            } else {
+                let mut waiting = std::mem::replace(&mut room, Box::pin(None));
+                runtime.spawn(async move { Some(waiting.as_mut().as_pin_mut()?.await) });
+            }
         }
         // This also catches a task that a handler spawned on the side.
         if !is_running && metrics.num_alive_tasks() > 0 {
@@ -119,4 +132,21 @@ fn receive_all(
         next = receive()?;
     }
     Ok(())
+}
+
+/// Takes the tracker's mark off `notification`. Returns true if the call was made only to fetch a descriptor for
+/// a thread that the tracker holds, and has been answered with that.
+fn serve_tracker(listener: &Listener, control: &Control, notification: &mut Notification) -> bool {
+    if Mark::of(notification.call.instruction).is_none() {
+        return false;
+    }
+    notification.call = notification.call.unmarked();
+    let Some((fd, close_on_exec)) = control.thread(notification.tid).take_incoming() else {
+        return false;
+    };
+    let number = listener.install(notification.id, fd, close_on_exec);
+    let result = number.unwrap_or_else(|error| -i64::from(Errno::of(error).number()));
+    // This fails only if the thread has been killed.
+    let _ = listener.reply(notification.id, Some(result));
+    true
 }

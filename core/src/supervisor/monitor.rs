@@ -20,7 +20,17 @@ pub(crate) struct Monitor {
 #[derive(Default)]
 struct State {
     reactor: Option<Reactor>,
+    has_launched: bool,
     finished: bool,
+}
+
+impl State {
+    fn run_reactor(&mut self, control: &Control) {
+        if let Some(Err(error)) = self.reactor.as_mut().map(|reactor| reactor.run("sbx-unconfined"))
+        {
+            control.end(Ending::new(Reason::Failure, format!("cannot start a thread: {error}")));
+        }
+    }
 }
 
 impl Monitor {
@@ -41,6 +51,20 @@ impl Monitor {
         self.changed.notify_one();
     }
 
+    pub(crate) fn note_launch(&self) {
+        lock(&self.state).has_launched = true;
+        self.changed.notify_one();
+    }
+
+    /// Serves the handlers that judge the first exec, until the launch has succeeded or failed.
+    pub(crate) fn await_launch(&self, control: &Control) {
+        let mut state = lock(&self.state);
+        while !state.has_launched && !state.finished {
+            state.run_reactor(control);
+            state = self.changed.wait(state).unwrap_or_else(PoisonError::into_inner);
+        }
+    }
+
     /// Works until [`finish`](Self::finish).
     pub(crate) fn run(&self, control: &Control, handlers: &[AnyHandler]) {
         let mut due = vec![Some(Instant::now()); handlers.len()];
@@ -57,12 +81,7 @@ impl Monitor {
                 drop(state);
                 return drop(reactor);
             }
-            if let Some(Err(error)) =
-                state.reactor.as_mut().map(|reactor| reactor.run("sbx-unconfined"))
-            {
-                control
-                    .end(Ending::new(Reason::Failure, format!("cannot start a thread: {error}")));
-            }
+            state.run_reactor(control);
             let next = due.iter().flatten().min();
             let wait = next.map_or(Duration::from_secs(86_400), |due| {
                 due.saturating_duration_since(Instant::now())

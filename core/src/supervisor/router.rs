@@ -1,58 +1,62 @@
-//! Taking one call through the handlers that asked for it, and answering it.
+//! Taking one call through the handlers that asked for it, stage by stage.
 
+use std::future::poll_fn;
 use std::io;
-use std::ops::ControlFlow::{self, Break, Continue};
-use std::sync::Mutex;
-use std::task::{Context, Poll, Waker};
+use std::pin::Pin;
+use std::sync::{Arc, Mutex};
 
 use super::Reactor;
 use crate::arch::RawCall;
-use crate::control::Mode;
+use crate::control::Origin;
 use crate::filter::{Chain, Ruling, Test, all_hold};
-use crate::handler::{Failure, Slot, Source};
-use crate::lock;
-use crate::tracker::ERESTARTSYS;
+use crate::handler::{Conclusion, Failure, Pipeline, Slot, Source};
 use crate::{
-    Answer, AnyHandler, Call, Ending, Errno, Error, Outcome, Reason, Result, Verdict, procfs,
+    Answer, AnyHandler, Call, Ending, Errno, Error, Outcome, Reason, Result, Stage, Verdict, lock,
+    procfs,
 };
 
 pub(crate) struct Router {
+    /// In the order in which they are asked.
     pub(crate) handlers: Vec<AnyHandler>,
     /// For each call number, the interested handlers in order, each with one of its conditions.
     routes: Vec<Vec<(usize, Vec<Test>)>>,
+    /// The position of the first handler that comes after the guards.
+    first_maker: usize,
     rulings: Vec<Chain<Ruling>>,
     kill_on_violation: bool,
     /// Where futures wait, whichever listener their calls came from.
     reactor: Mutex<Option<Reactor>>,
 }
 
-/// A spare slot for each handler.
-#[derive(Default)]
-pub(crate) struct Slots(Vec<Option<Box<dyn Slot>>>);
-
-/// A handler whose future was not ready.
-pub(crate) struct Waiting {
-    pub(super) handler: usize,
-    pub(super) slot: Box<dyn Slot>,
-    pub(super) is_emulation: bool,
-}
-
 impl Router {
     pub(crate) fn new(
-        handlers: Vec<AnyHandler>,
+        mut handlers: Vec<AnyHandler>,
         rulings: Vec<Chain<Ruling>>,
         kill_on_violation: bool,
     ) -> Self {
+        handlers.sort_by_key(|handler| handler.interests.stage);
         let mut routes = vec![Vec::new(); rulings.len()];
         for (index, handler) in handlers.iter().enumerate() {
             for (call, tests) in handler.interests.entries() {
                 routes[call.0 as usize].push((index, tests.to_vec()));
             }
         }
-        Self { handlers, routes, rulings, kill_on_violation, reactor: Mutex::default() }
+        Self {
+            first_maker: handlers.partition_point(|handler| handler.interests.stage < Stage::Make),
+            handlers,
+            routes,
+            rulings,
+            kill_on_violation,
+            reactor: Mutex::default(),
+        }
     }
 
-    pub(super) fn with_reactor<T>(
+    /// The handlers' names, by position.
+    pub(crate) fn names(&self) -> Vec<String> {
+        self.handlers.iter().map(|handler| handler.name().to_owned()).collect()
+    }
+
+    pub(crate) fn with_reactor<T>(
         &self,
         work: impl FnOnce(&mut Reactor) -> io::Result<T>,
     ) -> io::Result<T> {
@@ -68,9 +72,21 @@ impl Router {
         drop(reactor);
     }
 
-    /// Whether the filter sends `call` to the listener, given that the call did not fail at once.
+    /// Whether the filter sends `call` to the supervisor, given that the call did not fail at once.
     pub(crate) fn intercepts(&self, call: &RawCall) -> bool {
-        self.next_handler(call, 0).is_some() || self.ruling(call) != Ruling::Allow
+        self.interested(call).next().is_some() || self.ruling(call) != Ruling::Allow
+    }
+
+    /// The handlers that want `call`, in order. One may come several times in a row.
+    pub(crate) fn interested(&self, call: &RawCall) -> impl Iterator<Item = usize> {
+        let routes = self.routes.get(call.number as usize).into_iter().flatten();
+        routes.filter(|(_, tests)| all_hold(tests, &call.args)).map(|(index, _)| *index)
+    }
+
+    /// The first handler that substitutes an argument of `call`, and the index of that argument.
+    pub(crate) fn substitution(&self, call: &RawCall) -> Option<(&AnyHandler, usize)> {
+        let wanted = |handler: &AnyHandler| handler.interests.substitution(call).map(usize::from);
+        self.handlers.iter().find_map(|handler| Some((handler, wanted(handler)?)))
     }
 
     fn ruling(&self, call: &RawCall) -> Ruling {
@@ -79,79 +95,86 @@ impl Router {
             .map_or(Ruling::Refuse(Errno::ENOSYS), |chain| chain.decide(&call.args))
     }
 
-    fn next_handler(&self, call: &RawCall, from: usize) -> Option<usize> {
-        let routes = self.routes.get(call.number as usize)?;
-        let wants = |index: usize| {
-            !self.handlers[index].interests.allowed_only || self.ruling(call) == Ruling::Allow
-        };
-        routes
-            .iter()
-            .find(|(index, tests)| *index >= from && all_hold(tests, &call.args) && wants(*index))
-            .map(|(index, _)| *index)
+    /// The first handler from position `from` on that is to be asked about `call` as it stands.
+    fn next_handler(&self, call: &Call, from: usize) -> Option<usize> {
+        let raw = call.raw();
+        self.interested(&raw).filter(|index| *index >= from).find(|index| {
+            let interests = &self.handlers[*index].interests;
+            match call.origin() {
+                Origin::Launch => {
+                    interests.first_exec || interests.stage == Stage::Guard && call.is_rewritten()
+                }
+                Origin::Unjudged => false,
+                Origin::Frozen if interests.may_inject => false,
+                _ => !interests.allowed_only || self.ruling(&raw) == Ruling::Allow,
+            }
+        })
     }
 
-    /// Asks the handlers from number `from` on, until the call is answered or one of them waits.
-    pub(crate) fn advance(
-        &self,
-        call: &Call,
-        slots: &mut Slots,
-        mut from: usize,
-    ) -> Result<Verdict, Waiting> {
-        if call.thread().is_lent() {
-            let verdict = reply(call, Verdict::Continued);
-            call.release();
-            return Ok(verdict);
-        }
-        slots.0.resize_with(self.handlers.len(), || None);
-        while let Some(handler) = self.next_handler(call.raw(), from) {
-            let mut slot = slots.0[handler].take().unwrap_or_else(|| self.handlers[handler].slot());
-            let Poll::Ready(result) = begin(call, handler, &mut *slot) else {
-                return Err(Waiting { handler, slot, is_emulation: false });
-            };
-            slots.0[handler] = Some(slot);
-            if let Break(verdict) = self.settle(call, handler, false, result) {
-                return Ok(verdict);
-            }
-            from = handler + 1;
-        }
-        match (self.apply_policy(call), call.take_deferred()) {
-            (Answer::Pass, Some((handler, emulation))) => {
-                let mut slot = emulation.slot();
-                match begin(call, handler, &mut *slot) {
-                    Poll::Ready(result) => Ok(self.finish(call, Some(handler), result)),
-                    Poll::Pending => Err(Waiting { handler, slot, is_emulation: true }),
+    /// Takes `call` from the handler at position `from` until something has answered it, or it is left to the
+    /// kernel.
+    pub(super) async fn decide(&self, call: &Call, mut from: usize) -> Conclusion {
+        let mut is_allowed = from > self.first_maker;
+        let (by, answer) = loop {
+            let next = self.next_handler(call, from);
+            if !is_allowed && next.is_none_or(|handler| handler >= self.first_maker) {
+                match self.apply_policy(call) {
+                    Answer::Pass => is_allowed = true,
+                    refusal => break (None, Ok(refusal)),
                 }
             }
-            (answer, _) => Ok(self.finish(call, None, Ok(answer))),
-        }
-    }
-
-    /// Acts on one handler's result, and continues if that was a pass.
-    pub(super) fn settle(
-        &self,
-        call: &Call,
-        handler: usize,
-        is_emulation: bool,
-        result: Result<Answer>,
-    ) -> ControlFlow<Verdict> {
-        let result = match result {
-            result if is_emulation => result,
-            Ok(Answer::Emulate(emulation)) => {
-                call.defer(handler, emulation);
-                return Continue(());
+            if is_allowed && let Some((handler, emulation)) = call.take_emulation(next.is_none()) {
+                match run(call, handler, true, &mut *emulation.slot()).await {
+                    Ok(Answer::Pass | Answer::PassDespiteRace) => continue,
+                    answer => break (Some(handler), answer),
+                }
             }
-            Ok(Answer::Pass) if call.has_looked() => Err(Error::failure(
-                "it passed after a look at guest memory, which takes Answer::PassDespiteRace",
-            )),
-            Ok(Answer::Pass | Answer::PassDespiteRace) => return Continue(()),
-            result => result,
+            let Some(handler) = next else { return Conclusion::new(None, Verdict::Continued) };
+            let mut slot = call.take_slot(handler).unwrap_or_else(|| self.handlers[handler].slot());
+            let answer = run(call, handler, false, &mut *slot).await;
+            let is_guard = self.handlers[handler].interests.stage == Stage::Guard;
+            match (call.end_turn(handler, slot), answer) {
+                (Some(injected), answer) if injected.is_kept_by(&answer) => return injected,
+                (None, Ok(Answer::Emulate(emulation))) => call.defer(handler, emulation),
+                (None, Ok(Answer::Pass)) if is_guard && call.has_looked() => {
+                    let mistake = "it passed after a look at guest memory, which takes Answer::PassDespiteRace";
+                    break (Some(handler), Err(Error::failure(mistake)));
+                }
+                (None, Ok(Answer::Pass | Answer::PassDespiteRace)) => {}
+                (_, answer) => break (Some(handler), answer),
+            }
+            from = handler + 1;
         };
-        Break(self.finish(call, Some(handler), result))
+        if matches!(answer, Ok(Answer::Value(_) | Answer::Descriptor { .. }))
+            && let Some((unused, _)) = call.take_emulation(false)
+        {
+            tracing::warn!(
+                call = %call.syscall(),
+                of = self.handlers[unused].name(),
+                answered_by = by.map(|by| self.handlers[by].name()),
+                "an emulation was not used, because another handler answered the call",
+            );
+        }
+        // Our copies of the guest's files are closed before it gets a descriptor or its answer.
+        call.unpin();
+        match answer {
+            Ok(Answer::Descriptor { fd, close_on_exec }) if !call.is_first_exec() => {
+                let verdict = match call.install(fd, close_on_exec).await {
+                    Some(number @ 0..) => Verdict::Value(number),
+                    // The guest's table is full, most likely, and it still waits.
+                    Some(error) => Verdict::Errno(Errno::new(-error as i32)),
+                    None => Verdict::Abandoned,
+                };
+                Conclusion::new(by, verdict)
+            }
+            answer => self.conclude(call, by, answer),
+        }
     }
 
     fn apply_policy(&self, call: &Call) -> Answer {
         let task = |arg: u8| call.sandbox().host_id(call.arg(arg.into()));
-        match self.ruling(call.raw()) {
+        match self.ruling(&call.raw()) {
+            _ if matches!(call.origin(), Origin::Launch | Origin::Unjudged) => Answer::Pass,
             Ruling::Allow => Answer::Pass,
             Ruling::IfOwnTask(arg) if task(arg).is_some_and(|id| call.sandbox().contains(id)) => {
                 Answer::Pass
@@ -168,108 +191,113 @@ impl Router {
         }
     }
 
-    fn finish(&self, call: &Call, handler: Option<usize>, result: Result<Answer>) -> Verdict {
-        let decided_by = handler.map(|index| self.handlers[index].name());
-        call.unpin();
-        let verdict = match result {
-            Ok(Answer::Pass | Answer::PassDespiteRace) => reply(call, Verdict::Continued),
-            Ok(Answer::Value(value)) => reply(call, Verdict::Value(value)),
-            Ok(Answer::Errno(errno)) | Err(Error(Failure::Guest(errno))) => {
-                reply(call, Verdict::Errno(errno))
-            }
-            Ok(Answer::Descriptor { fd, close_on_exec }) => {
-                call.thread().set_started(None);
-                match call.source() {
-                    Source::Fake(fake) => Verdict::Value(fake.install(fd).into()),
-                    Source::Kernel(listener) => {
-                        match listener.reply_with_descriptor(call.id(), fd, close_on_exec) {
-                            Ok(number) => Verdict::Value(number),
-                            // The guest's table is full, most likely, and it still waits.
-                            Err(error) => reply(call, Verdict::Errno(Errno::of(error))),
-                        }
-                    }
-                }
-            }
-            Ok(Answer::Emulate(_)) => {
-                return self.finish(
-                    call,
-                    handler,
-                    Err(Error::failure("an emulation answered with another")),
-                );
-            }
+    /// Acts on a final `answer` of the handler at position `by`, or of the policy.
+    pub(super) fn conclude(
+        &self,
+        call: &Call,
+        by: Option<usize>,
+        answer: Result<Answer>,
+    ) -> Conclusion {
+        let verdict = match answer {
+            Ok(Answer::Value(value)) => Verdict::Value(value),
+            Ok(Answer::Errno(errno)) | Err(Error(Failure::Guest(errno))) => Verdict::Errno(errno),
             Ok(Answer::Kill) => {
-                let who = decided_by
-                    .map_or("the syscall policy".into(), |name| format!("the `{name}` handler"));
-                call.sandbox()
-                    .end(Ending::new(Reason::Syscall, format!("{who} forbids {}", call.syscall())));
-                // The table may lack the caller. While it waits, its id is still its own.
-                if matches!(call.source(), Source::Kernel(_)) && call.verify().is_ok() {
-                    let _ = call.thread().signal(libc::SIGKILL);
-                }
-                reply(call, Verdict::Errno(Errno::EPERM));
+                self.kill(call, by);
                 Verdict::Killed
             }
-            Err(Error(Failure::Interrupted)) => reply(call, Verdict::Interrupted),
-            Err(Error(Failure::Abandoned)) => {
-                reply(call, Verdict::Errno(Errno::EPERM));
-                Verdict::Abandoned
+            Ok(other) => {
+                let mistake =
+                    format!("it answered with {other:?} where that cannot be carried out");
+                return self.conclude(call, by, Err(Error::failure(mistake)));
             }
+            Err(Error(Failure::Interrupted)) => Verdict::Interrupted,
+            Err(Error(Failure::Abandoned)) => Verdict::Abandoned,
             Err(Error(Failure::Handler(cause))) => {
                 let subject = format!("the handler failed: {cause}");
-                call.sandbox().record_denial(
-                    handler,
-                    call.syscall(),
-                    subject.as_bytes(),
-                    Errno::EPERM,
-                );
-                reply(call, Verdict::Errno(Errno::EPERM))
+                call.sandbox().record_denial(by, call.syscall(), subject.as_bytes(), Errno::EPERM);
+                Verdict::Errno(Errno::EPERM)
             }
         };
-        let outcome = Outcome { verdict, decided_by, elapsed: call.received().elapsed() };
-        let mut from = 0;
-        while let Some(index) = self.next_handler(call.raw(), from) {
-            self.handlers[index].answered(call, &outcome);
+        Conclusion::new(by, verdict)
+    }
+
+    fn kill(&self, call: &Call, by: Option<usize>) {
+        let who = by.map_or("the syscall policy".into(), |index| {
+            format!("the `{}` handler", self.handlers[index].name())
+        });
+        call.sandbox()
+            .end(Ending::new(Reason::Syscall, format!("{who} forbids {}", call.syscall())));
+        // The table may lack the caller. While it waits, its id is still its own.
+        if !matches!(call.source(), Source::Fake(_)) && call.verify().is_ok() {
+            let _ = call.thread().signal(libc::SIGKILL);
+        }
+    }
+
+    /// Tells the interested handlers from position `from` on how `call` ended, unless they know already.
+    pub(super) fn tell(&self, call: &Call, mut from: usize, conclusion: Conclusion) {
+        let outcome = Outcome {
+            verdict: conclusion.verdict,
+            result: conclusion.result(),
+            decided_by: conclusion.by.map(|index| self.handlers[index].name()),
+            elapsed: call.received().elapsed(),
+        };
+        let until = call.begin_telling(from).unwrap_or(self.handlers.len());
+        if call.has_versions() {
+            // Whether a handler is interested depends on the arguments that it was given.
+            let latest = call.raw().args;
+            for index in from..until {
+                call.show_as_given_to(index, latest);
+                if self.next_handler(call, index) == Some(index) {
+                    self.handlers[index].answered(&call.for_handler(index), &outcome);
+                }
+            }
+            return;
+        }
+        while let Some(index) = self.next_handler(call, from).filter(|index| *index < until) {
+            self.handlers[index].answered(&call.for_handler(index), &outcome);
             from = index + 1;
         }
-        call.release();
-        verdict
     }
 }
 
-fn begin(call: &Call, handler: usize, slot: &mut dyn Slot) -> Poll<Result<Answer>> {
-    call.hand_to(handler);
-    slot.start(call.share());
-    // No waker is needed: tokio polls a waiting future again as soon as it has it.
-    slot.poll(&mut Context::from_waker(Waker::noop()))
+impl Pipeline for Router {
+    fn handlers(&self) -> &[AnyHandler] {
+        &self.handlers
+    }
+
+    fn resume(
+        self: Arc<Self>,
+        call: Call,
+        handler: usize,
+    ) -> Pin<Box<dyn Future<Output = Conclusion> + Send>> {
+        Box::pin(async move {
+            let mut conclusion = self.decide(&call, handler + 1).await;
+            if conclusion.raw.is_none() {
+                call.unpin();
+                conclusion = match call.run_in_kernel().await {
+                    Some(raw) => Conclusion { raw: Some(raw), ..conclusion },
+                    None => Conclusion::new(None, Verdict::Abandoned),
+                };
+            }
+            self.tell(&call, handler + 1, conclusion);
+            conclusion
+        })
+    }
+}
+
+/// Gives `call` to the handler at position `handler`, or to its emulation, and waits for the answer.
+async fn run(
+    call: &Call,
+    handler: usize,
+    is_emulation: bool,
+    slot: &mut dyn Slot,
+) -> Result<Answer> {
+    call.begin_turn(handler, is_emulation);
+    slot.start(call.for_handler(handler));
+    poll_fn(|context| slot.poll(context)).await
 }
 
 fn is_gone(call: &Call, tid: u32) -> bool {
-    matches!(call.source(), Source::Kernel(_))
+    !matches!(call.source(), Source::Fake(_))
         && procfs::state(tid).is_none_or(|(state, _)| matches!(state, 'Z' | 'X'))
-}
-
-/// Gives the guest `verdict`, and returns what really became of the call.
-fn reply(call: &Call, verdict: Verdict) -> Verdict {
-    let (control, thread) = (call.sandbox(), call.thread());
-    let result = match verdict {
-        Verdict::Continued => None,
-        Verdict::Value(value) => Some(value),
-        Verdict::Errno(errno) => Some(-i64::from(errno.number())),
-        Verdict::Interrupted if control.0.mode == Mode::Traced => {
-            // The restart code is resolved only on the way through signal delivery. The signal may
-            // go to another thread after all, so make sure that this one takes that way.
-            control.interrupt([thread.id()]);
-            Some(-ERESTARTSYS)
-        }
-        _ => Some(-i64::from(libc::EINTR)),
-    };
-    thread.set_started(
-        matches!(verdict, Verdict::Continued | Verdict::Interrupted).then_some(*call.raw()),
-    );
-    thread.swap_interrupted(verdict == Verdict::Interrupted);
-    let delivered = match call.source() {
-        Source::Kernel(listener) => listener.reply(call.id(), result).is_ok(),
-        Source::Fake(_) => call.verify().is_ok(),
-    };
-    if delivered { verdict } else { Verdict::Abandoned }
 }

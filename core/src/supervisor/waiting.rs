@@ -1,84 +1,21 @@
-//! Attending to a call whose handler waits.
+//! Watching over a call whose handler waits.
 //!
 //! The kernel says nothing when a waiting thread is signalled, so this looks, less and less
 //! often as the wait goes on.
 
-use std::future::poll_fn;
-use std::ops::ControlFlow::Break;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::router::{Router, Slots, Waiting};
-use crate::handler::Failure;
-use crate::{Call, Error, Verdict, procfs};
+use super::Router;
+use crate::{Call, Error, procfs};
 
 const SHORTEST_NAP: Duration = Duration::from_millis(1);
 const LONGEST_NAP: Duration = Duration::from_millis(50);
 
-/// Takes `call` from its first wait to its answer.
-pub(crate) fn attend(
-    router: Arc<Router>,
-    call: Call,
-    waiting: Waiting,
-) -> impl Future<Output = Verdict> + Send {
-    call.thread().count_waits(1);
-    let mut pending = Pending { router, call, waiting, answered: false };
-    async move { pending.complete().await }
-}
-
-struct Pending {
-    router: Arc<Router>,
-    call: Call,
-    waiting: Waiting,
-    answered: bool,
-}
-
-impl Pending {
-    async fn complete(&mut self) -> Verdict {
-        let Self { router, call, waiting, answered } = self;
-        let verdict = loop {
-            let deadline = router.handlers[waiting.handler].interests.deadline;
-            let result = tokio::select! {
-                biased;
-                result = poll_fn(|context| waiting.slot.poll(context)) => result,
-                error = until_hopeless(call, deadline) => Err(error),
-            };
-            waiting.slot.cancel();
-            if let Break(verdict) =
-                router.settle(call, waiting.handler, waiting.is_emulation, result)
-            {
-                break verdict;
-            }
-            match router.advance(call, &mut Slots::default(), waiting.handler + 1) {
-                Ok(verdict) => break verdict,
-                Err(next) => *waiting = next,
-            }
-        };
-        *answered = true;
-        verdict
-    }
-}
-
-/// Handlers learn of a call that the sandbox's end cut short, too.
-impl Drop for Pending {
-    fn drop(&mut self) {
-        if !self.answered {
-            self.waiting.slot.cancel();
-            let _ = self.router.settle(
-                &self.call,
-                self.waiting.handler,
-                true,
-                Err(Error(Failure::Abandoned)),
-            );
-        }
-        self.call.thread().count_waits(-1);
-    }
-}
-
-/// Completes when the handler's future should be dropped.
-async fn until_hopeless(call: &Call, deadline: Duration) -> Error {
+/// Completes when the handlers should be waited for no longer: the guest has ended, it has a signal that
+/// stops or kills it, or a deadline has passed.
+pub(super) async fn reason_to_give_up(router: &Router, call: &Call) -> Error {
     let began = Instant::now();
-    let (mut patient_since, mut unclaimed_since) = (began, None);
+    let (mut turn, mut waiting_since, mut unclaimed_since) = (call.turn(), began, None);
     loop {
         let nap = (began.elapsed() / 8).clamp(SHORTEST_NAP, LONGEST_NAP);
         let _ = tokio::time::timeout(nap, call.thread().ended()).await;
@@ -93,14 +30,18 @@ async fn until_hopeless(call: &Call, deadline: Duration) -> Error {
         let takes_shared = call.thread().id() == call.process().id()
             || unclaimed_since.is_some_and(|since| since.elapsed() > 2 * LONGEST_NAP);
         let due = signals.own | if takes_shared { signals.shared } else { 0 };
+        if std::mem::replace(&mut turn, call.turn()) != turn || call.is_interruptible() {
+            waiting_since = Instant::now();
+        }
+        let deadline = router.handlers[turn.0].interests.deadline;
         if call.is_interruptible() {
-            patient_since = Instant::now();
             if due != 0 {
                 call.announce_signal();
             }
-        } else if due & !signals.caught != 0 {
+        // A call that has been made must not start again, so its handler may finish.
+        } else if due & !signals.caught != 0 && !call.was_injected() {
             return Error::interrupted();
-        } else if patient_since.elapsed() >= deadline {
+        } else if waiting_since.elapsed() >= deadline {
             return Error::failure(format!("no answer within {deadline:?}"));
         }
     }

@@ -4,7 +4,7 @@
 //! engine takes the highest real-time signal that the program has left at its default.
 
 use std::sync::{Mutex, OnceLock};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use crate::lock;
 
@@ -84,6 +84,19 @@ impl Sleeper {
             let _ = super::process::signal_thread(std::process::id(), tid, signal);
         }
         sleeper.is_some()
+    }
+
+    /// Interrupts the sleeper until it is awake or `is_wanted` turns false. The first signal nearly always
+    /// works, and the shortest nap is longer than that takes, so this yields for a moment before it naps.
+    pub(crate) fn wake_while(&self, is_wanted: impl Fn() -> bool) {
+        if !self.interrupt() {
+            return;
+        }
+        let began = Instant::now();
+        while is_wanted() && began.elapsed() < Duration::from_micros(200) {
+            std::thread::yield_now();
+        }
+        repeat_while(|| is_wanted() && self.interrupt());
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::io::{self, IoSliceMut};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
+use std::sync::Mutex;
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::eventfd::{EfdFlags, EventFd};
@@ -9,6 +10,7 @@ use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg};
 
 use super::{check, retry};
 use crate::arch::{AUDIT_ARCH, RawCall};
+use crate::lock;
 
 const SYNC_WAKE_UP: libc::c_ulong = 1;
 
@@ -43,14 +45,20 @@ pub(crate) struct Listener {
     is_foreign: bool,
     /// Any open file, where the kernel needs [`await_killable_wait`](Self::await_killable_wait).
     decoy: Option<OwnedFd>,
+    /// The call that was last given a descriptor.
+    last_installed: Mutex<Option<u64>>,
 }
 
 impl Listener {
+    fn new(fd: OwnedFd, is_foreign: bool) -> Self {
+        Self { fd, is_foreign, decoy: None, last_installed: Mutex::default() }
+    }
+
     /// Takes the listener that is already queued on `socket`, which must not block.
     pub(crate) fn receive_from(socket: BorrowedFd<'_>) -> io::Result<Self> {
         let fd =
             receive_descriptors(socket, &mut [0])?.1.pop().ok_or(io::ErrorKind::InvalidData)?;
-        Ok(Self { fd, is_foreign: false, decoy: None })
+        Ok(Self::new(fd, false))
     }
 
     /// Makes replies safe on a kernel without [`Feature::ReliableReplies`](crate::Feature::ReliableReplies).
@@ -64,7 +72,7 @@ impl Listener {
         if name.as_os_str() != "anon_inode:seccomp notify" {
             return Err(io::Error::other("the descriptor is no seccomp listener"));
         }
-        Ok(Self { fd, is_foreign: true, decoy: None })
+        Ok(Self::new(fd, true))
     }
 
     /// Puts the calling thread under a filter that allows everything, to see if a listener comes.
@@ -83,11 +91,7 @@ impl Listener {
             libc::syscall(libc::SYS_seccomp, libc::SECCOMP_SET_MODE_FILTER, flags, &program)
         })?;
         // SAFETY: with NEW_LISTENER the result is a new descriptor.
-        Ok(Self {
-            fd: unsafe { OwnedFd::from_raw_fd(fd as RawFd) },
-            is_foreign: false,
-            decoy: None,
-        })
+        Ok(Self::new(unsafe { OwnedFd::from_raw_fd(fd as RawFd) }, false))
     }
 
     /// Whether the kernel knows these filter flags. It checks them before it reads the program.
@@ -147,6 +151,10 @@ impl Listener {
 
     /// Ends the call with `result` in the return register, or with `None` lets the kernel run it.
     pub(crate) fn reply(&self, id: u64, result: Option<i64>) -> io::Result<()> {
+        // Installing a descriptor has woken the thread already. Under a foreign filter, it was the reply too.
+        if *lock(&self.last_installed) == Some(id) {
+            return if self.is_foreign { Ok(()) } else { self.send(id, result) };
+        }
         // A call that is left to the kernel has had no effect yet, so it may as well start again.
         if let (Some(decoy), Some(_)) = (&self.decoy, result) {
             self.await_killable_wait(id, decoy.as_fd());
@@ -179,18 +187,13 @@ impl Listener {
         retry(|| self.request(libc::SECCOMP_IOCTL_NOTIF_SEND, &mut response)).map(drop)
     }
 
-    /// Installs `fd` in the guest, and ends the call with its number there.
+    /// Installs `fd` in the guest, and returns its number there. The call still needs its reply.
     ///
     /// `SECCOMP_ADDFD_FLAG_SEND` would make that one step, but it wakes the guest on another CPU, which
     /// takes three times as long. Two steps are as safe, because only a kill ends a received call
     /// under our own filter. They also let our copy be closed before the guest runs, which may close its
     /// own and expect a lock to be free, or a file to be no longer busy.
-    pub(crate) fn reply_with_descriptor(
-        &self,
-        id: u64,
-        fd: OwnedFd,
-        close_on_exec: bool,
-    ) -> io::Result<i64> {
+    pub(crate) fn install(&self, id: u64, fd: OwnedFd, close_on_exec: bool) -> io::Result<i64> {
         let mut request = libc::seccomp_notif_addfd {
             id,
             flags: if self.is_foreign { libc::SECCOMP_ADDFD_FLAG_SEND as u32 } else { 0 },
@@ -199,7 +202,7 @@ impl Listener {
             newfd_flags: if close_on_exec { libc::O_CLOEXEC as u32 } else { 0 },
         };
         let number = retry(|| self.request(libc::SECCOMP_IOCTL_NOTIF_ADDFD, &mut request))?;
-        drop(fd);
-        if self.is_foreign { Ok(number) } else { self.send(id, Some(number)).map(|()| number) }
+        *lock(&self.last_installed) = Some(id);
+        Ok(number)
     }
 }

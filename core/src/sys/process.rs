@@ -73,6 +73,13 @@ pub(crate) fn peek(tid: u32, address: u64, length: usize) -> Vec<u8> {
     bytes
 }
 
+/// Stores `bytes` in the task's memory, and returns whether all of them could be.
+pub(crate) fn poke(tid: u32, address: u64, bytes: &[u8]) -> bool {
+    let remote = [RemoteIoVec { base: address as usize, len: bytes.len() }];
+    let pid = nix::unistd::Pid::from_raw(tid as i32);
+    nix::sys::uio::process_vm_writev(pid, &[io::IoSlice::new(bytes)], &remote) == Ok(bytes.len())
+}
+
 pub(crate) fn random_u64() -> io::Result<u64> {
     let mut bytes = [0; 8];
     // SAFETY: the buffer is as long as stated, and so short a request is never cut short.

@@ -23,8 +23,8 @@ pub(crate) enum Status {
 pub(crate) enum Resume {
     /// Run, delivering this signal, or none for 0.
     Run(i32),
-    /// Run until the current system call returns.
-    FinishCall,
+    /// The same, but stop again where a system call begins or ends.
+    ToCallStop(i32),
     /// Stay stopped as job control demands, but wake on `SIGCONT`.
     Listen,
 }
@@ -51,7 +51,7 @@ pub(crate) fn interrupt(tid: u32) {
 pub(crate) fn resume(tid: u32, how: Resume) {
     let _ = match how {
         Resume::Run(signal) => request(libc::PTRACE_CONT, tid, 0, signal as usize),
-        Resume::FinishCall => request(libc::PTRACE_SYSCALL, tid, 0, 0),
+        Resume::ToCallStop(signal) => request(libc::PTRACE_SYSCALL, tid, 0, signal as usize),
         Resume::Listen => request(libc::PTRACE_LISTEN, tid, 0, 0),
     };
 }

@@ -8,8 +8,9 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::mpsc::Receiver;
 use std::time::{Duration, Instant};
 
-use super::{CALL_RETURNED, Tracker};
-use crate::arch::{CALL_INSTRUCTION, RawCall};
+use super::{CALL_STOP, Tracker};
+use crate::arch::{CALL_INSTRUCTION, Mark, RawCall, restart};
+use crate::control::Origin;
 use crate::sys::process;
 use crate::sys::ptrace::{self, Resume, Status};
 use crate::{Thread, lock};
@@ -49,6 +50,7 @@ impl Tracker {
             Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
             Err(_) => return Err(ended()),
         }
+        self.serve_calls();
         Ok(None)
     }
 
@@ -62,13 +64,18 @@ impl Tracker {
             }
             let mut late = None;
             for tid in tids {
-                match self.held.get(&tid).copied() {
+                match self.paused.get(&tid).copied() {
                     Some(Resume::Listen) => {
                         return Err(io::Error::other("job control has stopped the program"));
                     }
+                    // It must get to the end of its call first.
+                    Some(how) if self.holds.contains_key(&tid) => {
+                        self.paused.remove(&tid);
+                        ptrace::resume(tid, how);
+                    }
                     Some(_) if ptrace::is_parked(tid) => continue,
                     Some(how) => {
-                        self.held.remove(&tid);
+                        self.paused.remove(&tid);
                         ptrace::interrupt(tid);
                         ptrace::resume(tid, how);
                     }
@@ -96,11 +103,17 @@ impl Tracker {
         while self.control.contains(tid) {
             match self.next_report(Some(tid), true)? {
                 None => continue,
-                Some((CALL_RETURNED, 0)) => return Ok(CALL_RETURNED),
-                Some((signal, libc::PTRACE_EVENT_STOP)) if how != Resume::FinishCall => {
+                Some((CALL_STOP, 0)) => return Ok(CALL_STOP),
+                Some((signal, libc::PTRACE_EVENT_STOP)) if how != Resume::ToCallStop(0) => {
                     return Ok(signal);
                 }
                 Some((_, libc::PTRACE_EVENT_CLONE)) => self.spawned(thread),
+                // The filter looks again after this stop, and must then send the call to the listener.
+                Some((_, libc::PTRACE_EVENT_SECCOMP)) => {
+                    let registers = ptrace::registers(tid).ok_or_else(ended)?;
+                    let call = registers.call().ok_or_else(ended)?;
+                    ptrace::set_registers(tid, &registers.entering(&call.marked(Mark::Notify)))?;
+                }
                 // It cannot be blocked, so it is sent again afterwards.
                 Some((libc::SIGSTOP, 0)) => *owed = true,
                 Some((signal, 0)) => {
@@ -123,25 +136,25 @@ impl Tracker {
     ) -> io::Result<i64> {
         let tid = thread.id();
         let before =
-            ptrace::registers(tid).filter(|_| self.held.contains_key(&tid)).ok_or_else(ended)?;
+            ptrace::registers(tid).filter(|_| self.paused.contains_key(&tid)).ok_or_else(ended)?;
         if process::peek(tid, call.instruction, CALL_INSTRUCTION.len()) != CALL_INSTRUCTION {
             return Err(io::Error::other("there is no system call instruction at that address"));
         }
         let (mask, mut owes_stop) = (ptrace::signal_mask(tid)?, false);
         ptrace::set_signal_mask(tid, u64::MAX)?;
-        thread.set_lent(!is_judged);
+        thread.set_origin(if is_judged { Origin::Frozen } else { Origin::Unjudged });
         let mut make = || loop {
             ptrace::set_registers(tid, &before.calling(&call))?;
             // One stop is at the call's entry, and one at its end.
-            self.advance(thread, Resume::FinishCall, &mut owes_stop)?;
-            self.advance(thread, Resume::FinishCall, &mut owes_stop)?;
+            self.advance(thread, Resume::ToCallStop(0), &mut owes_stop)?;
+            self.advance(thread, Resume::ToCallStop(0), &mut owes_stop)?;
             let result = ptrace::registers(tid).ok_or_else(ended)?.result();
-            if !(-516..=-512).contains(&result) {
+            if !restart::is_code(result) {
                 return io::Result::Ok(result);
             }
         };
         let result = make();
-        thread.set_lent(false);
+        thread.set_origin(Origin::Guest);
         thread.end_call();
         let result = result?;
         ptrace::set_registers(tid, &before)?;

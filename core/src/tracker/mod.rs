@@ -1,13 +1,15 @@
 //! The tracker: the thread that traces every task of a sandbox, and keeps the process table.
 //!
-//! It stops a task only at fork, signal delivery, calls with an argument to substitute, and execs that a
-//! handler must see. If it dies, `PTRACE_O_EXITKILL` takes every task with it.
+//! It stops a task only at fork, signal delivery, calls that a handler changes or wants the result of, and
+//! execs that a handler must see. If it dies, `PTRACE_O_EXITKILL` takes every task with it.
 
+mod calls;
 mod frozen;
+mod holds;
 mod inject;
 mod options;
 mod repair;
-mod stopped;
+mod scratch;
 
 use std::collections::{HashMap, HashSet};
 use std::io::ErrorKind::Interrupted;
@@ -18,26 +20,26 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::mpsc::Sender;
 use std::time::{Duration, Instant};
 
+use calls::Futures;
 pub use frozen::{Frozen, Registered};
+use holds::Hold;
 pub(crate) use inject::Session;
 use libc::{
     PTRACE_EVENT_CLONE, PTRACE_EVENT_EXEC, PTRACE_EVENT_EXIT, PTRACE_EVENT_FORK, PTRACE_EVENT_VFORK,
 };
 use options::Options;
-pub(crate) use repair::ERESTARTSYS;
 use repair::Repairs;
-pub(crate) use stopped::MARK;
-pub use stopped::{Entry, Stopped};
+use scratch::Scratch;
 
-use crate::arch::Registers;
-use crate::control::Mode;
+use crate::arch::RawCall;
+use crate::control::{HeldCall, Mode, Origin};
 use crate::supervisor::Router;
 use crate::sys::process;
 use crate::sys::ptrace::{self, Resume, Status};
-use crate::{Control, Event, Syscall, Thread, lock, procfs};
+use crate::{Control, Event, Stopped, Syscall, Thread, lock, procfs};
 
-/// The "signal" of a stop at the end of a system call.
-const CALL_RETURNED: i32 = libc::SIGTRAP | 0x80;
+/// The "signal" of a stop at the beginning or the end of a system call.
+const CALL_STOP: i32 = libc::SIGTRAP | 0x80;
 
 /// How long a new task waits for its maker's report. That never comes if the maker was killed.
 const CLAIM_PATIENCE: Duration = Duration::from_millis(250);
@@ -55,9 +57,15 @@ pub(crate) struct Tracker {
     /// New tasks at their first stop, whose makers have yet to report.
     unclaimed: HashMap<u32, (Instant, Resume)>,
     /// Tasks kept in their stops by a pause.
-    held: HashMap<u32, Resume>,
-    /// Tasks in a call with a substituted argument: its index and its own value.
-    substituted: HashMap<u32, (u8, u64)>,
+    paused: HashMap<u32, Resume>,
+    /// Tasks that are held for a call's handlers.
+    holds: HashMap<u32, Hold>,
+    /// Tasks that are being taken over from the listener, and have yet to stop.
+    arriving: HashMap<u32, Arc<HeldCall>>,
+    /// New tasks that were made by a held call, whose registers they have. This is the call that they expect.
+    born_held: HashMap<u32, RawCall>,
+    futures: Futures,
+    scratch: Scratch,
     /// Whether the first process has left the launch code, by exec.
     has_executed: bool,
     /// The process that is still in the launch code.
@@ -82,8 +90,12 @@ impl Tracker {
             repairs: Repairs::default(),
             expected: HashSet::new(),
             unclaimed: HashMap::new(),
-            held: HashMap::new(),
-            substituted: HashMap::new(),
+            paused: HashMap::new(),
+            holds: HashMap::new(),
+            arriving: HashMap::new(),
+            born_held: HashMap::new(),
+            futures: Futures::default(),
+            scratch: Scratch::default(),
             has_executed: false,
             launching: None,
             joined: HashMap::new(),
@@ -100,6 +112,7 @@ impl Tracker {
         reads_peak: bool,
     ) -> i32 {
         self.launching = Some(pid);
+        self.control.thread(pid).set_origin(Origin::Launch);
         self.control.0.commands.fetch_add(1, SeqCst);
         self.joined.extend(ended.map(|ended| (pid, ended)));
         self.options.for_launch(pid, reads_peak)
@@ -114,7 +127,7 @@ impl Tracker {
         let shared = &self.control.0;
         let block = self.unclaimed.is_empty();
         let report = shared.tracker.sleep(|| {
-            if lock(&shared.errands).is_some() {
+            if lock(&shared.errands).is_some() || !lock(&shared.calls).is_empty() {
                 Err(Interrupted.into())
             } else {
                 ptrace::peek(block)
@@ -135,6 +148,7 @@ impl Tracker {
             }
             Err(_) => return false,
         }
+        self.serve_calls();
         true
     }
 
@@ -145,7 +159,8 @@ impl Tracker {
     fn run_errands(&mut self) {
         // Under the lock, so that whoever asked sees the errand gone only when it is done.
         let mut errands = lock(&self.control.0.errands);
-        for tid in errands.take().into_iter().flatten().filter(|tid| !self.held.contains_key(tid)) {
+        for tid in errands.take().into_iter().flatten().filter(|tid| !self.paused.contains_key(tid))
+        {
             ptrace::interrupt(tid);
         }
         drop(errands);
@@ -154,7 +169,7 @@ impl Tracker {
         }
         self.serve_sessions();
         if self.control.0.pauses.load(SeqCst) == 0 {
-            self.held.drain().for_each(|(tid, how)| ptrace::resume(tid, how));
+            self.paused.drain().for_each(|(tid, how)| ptrace::resume(tid, how));
         }
     }
 
@@ -163,11 +178,13 @@ impl Tracker {
         if is_first && self.control.0.mode == Mode::Untraced {
             self.control.kill_all();
         }
+        self.abandon_call(tid);
         let thread = self.known(tid).inspect(Thread::abandon_waits);
         let is_process = thread.is_some_and(|thread| thread.process().id() == tid);
         self.expected.remove(&tid);
-        self.held.remove(&tid);
-        self.substituted.remove(&tid);
+        self.paused.remove(&tid);
+        self.born_held.remove(&tid);
+        self.scratch.forget(tid);
         self.repairs.forget(tid);
         self.options.forget(tid);
         self.claim(tid);
@@ -193,13 +210,20 @@ impl Tracker {
         }
     }
 
+    /// Tells the handlers of a call that was held that its thread is gone.
+    fn abandon_call(&mut self, tid: u32) {
+        self.holds.remove(&tid).into_iter().for_each(Hold::abandon);
+        self.arriving.remove(&tid).inspect(|call| call.abandon());
+        self.futures.abandon(tid);
+    }
+
     fn stopped(&mut self, tid: u32, signal: i32, event: i32) {
         if self.control.0.mode == Mode::Untraced {
             self.control.0.first_is_stopped.store(true, SeqCst);
             return self.on_stop.iter().for_each(|notify| notify(signal));
         }
         let job_stop = event == libc::PTRACE_EVENT_STOP && signal != libc::SIGTRAP;
-        let mut how = if job_stop {
+        let how = if job_stop {
             Resume::Listen
         } else {
             Resume::Run(if event == 0 { signal } else { 0 })
@@ -207,23 +231,27 @@ impl Tracker {
         let Some(thread) = self.known(tid) else {
             return self.meet_stranger(tid, event, how);
         };
+        // The guards of a held call go on counting on it until the kernel has made it.
+        let mut has_left_call = !self.holds.contains_key(&tid) && !self.arriving.contains_key(&tid);
         match event {
-            PTRACE_EVENT_FORK | PTRACE_EVENT_VFORK | PTRACE_EVENT_CLONE => self.spawned(&thread),
-            PTRACE_EVENT_EXEC => self.executed(&thread),
-            libc::PTRACE_EVENT_SECCOMP => how = self.entering(&thread),
-            0 if signal == CALL_RETURNED => {
-                if let Some((index, value)) = self.substituted.remove(&tid) {
-                    ptrace::set_register(tid, Registers::argument_offset(index), value);
-                }
-                how = Resume::Run(0);
+            PTRACE_EVENT_FORK | PTRACE_EVENT_VFORK | PTRACE_EVENT_CLONE => {
+                self.spawned(&thread);
+                has_left_call = true;
             }
+            PTRACE_EVENT_EXEC => {
+                self.executed(&thread);
+                has_left_call = true;
+            }
+            libc::PTRACE_EVENT_SECCOMP => return self.entering(&thread),
+            0 if signal == CALL_STOP => return self.call_stop(&thread),
             PTRACE_EVENT_EXIT => {
                 self.largest_process = self
                     .largest_process
                     .max(peak_resident(tid).filter(|_| self.has_executed).unwrap_or(0));
                 return ptrace::resume(tid, how);
             }
-            _ if self.expected.remove(&tid) || job_stop => {}
+            _ if self.expected.remove(&tid) => self.restore_newborn(tid),
+            _ if job_stop || !has_left_call => {}
             _ => self.repairs.apply(&thread, &self.router, (event == 0).then_some(signal)),
         }
         if tid == self.control.first_pid()
@@ -232,18 +260,29 @@ impl Tracker {
         {
             self.on_stop.iter().for_each(|notify| notify(signal));
         }
-        thread.end_call();
+        if has_left_call {
+            thread.end_call();
+        }
         self.options.update(&thread);
+        if how == Resume::Run(0)
+            && let Some(call) = self.arriving.remove(&tid)
+        {
+            return self.arrive(call);
+        }
         self.release(tid, how);
     }
 
     /// Lets a task go on, unless the sandbox is paused or being killed.
     fn release(&mut self, tid: u32, how: Resume) {
+        let how = match how {
+            Resume::Run(signal) if self.holds.contains_key(&tid) => Resume::ToCallStop(signal),
+            how => how,
+        };
         if self.control.0.killing.load(SeqCst) {
             // Any thread's id will do for killing its process.
             let _ = process::signal(tid, libc::SIGKILL);
         } else if self.control.0.pauses.load(SeqCst) > 0 {
-            self.held.insert(tid, how);
+            self.paused.insert(tid, how);
         } else {
             ptrace::resume(tid, how);
         }
@@ -279,9 +318,14 @@ impl Tracker {
             return;
         }
         // The kind of event follows the exit signal, and does not tell a thread from a process.
-        if call.number == Syscall::clone.0 && call.args[0] & libc::CLONE_THREAD as u64 != 0 {
+        let has = |flag: i32| call.number == Syscall::clone.0 && call.args[0] & flag as u64 != 0;
+        self.born_held.extend(self.holds.get(&maker.id()).map(|hold| (tid, hold.original)));
+        if has(libc::CLONE_THREAD) {
             self.control.add_thread(tid, maker.process());
         } else {
+            if has(libc::CLONE_VM) || call.number == Syscall::vfork.0 {
+                self.scratch.share(maker.process().id(), tid);
+            }
             self.control.add_process(tid, Some(maker.process()), &self.router.handlers);
         }
         if !self.admit(tid) {
@@ -293,8 +337,18 @@ impl Tracker {
     fn admit(&mut self, tid: u32) -> bool {
         let Some(how) = self.claim(tid) else { return false };
         self.known(tid).inspect(|thread| self.options.update(thread));
+        self.restore_newborn(tid);
         self.release(tid, how);
         true
+    }
+
+    /// Takes the tracker's changes out of the registers that a new task has from a held call.
+    fn restore_newborn(&mut self, tid: u32) {
+        if let Some(call) = self.born_held.remove(&tid)
+            && let Some(registers) = ptrace::registers(tid)
+        {
+            let _ = ptrace::set_registers(tid, &registers.returning(&call, 0));
+        }
     }
 
     /// Naps while makers are due to report, and adopts the tasks whose makers have not.
@@ -322,41 +376,26 @@ impl Tracker {
             // nobody can tell this from a fork that never happened.
             None => drop(process::signal(tid, libc::SIGKILL)),
         }
+        let marked =
+            ptrace::registers(tid).filter(|own| own.is_marked()).and_then(|own| own.call());
+        self.born_held.extend(marked.map(|call| (tid, call.unmarked())));
         self.admit(tid);
-    }
-
-    fn entering(&mut self, thread: &Thread) -> Resume {
-        let (tid, registers) = (thread.id(), ptrace::registers(thread.id()));
-        let Some((call, registers)) =
-            registers.and_then(|registers| Some((registers.call()?, registers)))
-        else {
-            return Resume::Run(0);
-        };
-        let wanted = self
-            .router
-            .handlers
-            .iter()
-            .find_map(|handler| Some((handler, handler.interests.substitution(&call)?)));
-        let Some((handler, index)) = wanted else {
-            // A filter of the guest's own has asked for a tracer. With none, the call gets ENOSYS.
-            ptrace::set_register(tid, Registers::NUMBER_OFFSET, u64::MAX);
-            return Resume::Run(0);
-        };
-        let entry = Entry::new(thread, call, &registers);
-        handler.event(&self.control, &Event::Entering { entry: &entry });
-        ptrace::set_register(tid, Registers::argument_offset(index), entry.pointer());
-        self.substituted.insert(tid, (index, call.args[usize::from(index)]));
-        Resume::FinishCall
     }
 
     fn executed(&mut self, thread: &Thread) {
         // A second thread that calls exec takes over the first one's id, and its own vanishes unreported.
         if let Some(former) = ptrace::event_id(thread.id()).filter(|former| *former != thread.id())
         {
+            self.abandon_call(thread.id());
+            self.holds.remove(&former).into_iter().for_each(Hold::executed);
+            self.known(former).inspect(|former| thread.take_state_of(former));
             self.repairs.forget(former);
             self.control.remove_task(former, 0, &[]);
             self.options.rename(former, thread.id());
         }
+        self.holds.remove(&thread.id()).into_iter().for_each(Hold::executed);
+        self.scratch.forget(thread.id());
+        thread.set_origin(Origin::Guest);
         self.has_executed = true;
         self.launching.take_if(|pid| *pid == thread.id());
         if !self.control.0.is_withheld.load(SeqCst) {

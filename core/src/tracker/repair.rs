@@ -12,20 +12,12 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use crate::arch::RawCall;
+use crate::arch::restart::{ERESTART_RESTARTBLOCK, ERESTARTNOHAND, ERESTARTNOINTR, ERESTARTSYS};
 use crate::args::Plain;
 use crate::supervisor::Router;
 use crate::sys::process::peek;
 use crate::sys::ptrace;
 use crate::{Syscall as S, Thread, procfs};
-
-/// Restart, unless a handler without `SA_RESTART` runs.
-pub(crate) const ERESTARTSYS: i64 = 512;
-/// Restart.
-const ERESTARTNOINTR: i64 = 513;
-/// Restart, unless a handler runs.
-const ERESTARTNOHAND: i64 = 514;
-/// Go on as `restart_syscall`, unless a handler runs.
-const ERESTART_RESTARTBLOCK: i64 = 516;
 
 #[derive(Default)]
 pub(super) struct Repairs {

@@ -5,7 +5,7 @@ use std::fmt::Write;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::LazyLock;
 
-use sbx_core::args::{GuestPtr, Open};
+use sbx_core::args::{Exec, Open};
 use sbx_core::{Call, Syscall};
 use serde_json::{Map, Value, json};
 
@@ -13,7 +13,6 @@ use crate::signatures::SIGNATURES;
 use crate::socket::Address;
 
 const MAX_STRING: usize = 4096;
-const MAX_STRINGS: u64 = 64;
 const UNKNOWN: &str = "arg0:x arg1:x arg2:x arg3:x arg4:x arg5:x";
 
 static BY_NAME: LazyLock<HashMap<&str, &str>> = LazyLock::new(|| {
@@ -47,7 +46,12 @@ pub fn describe(call: &Call) -> Map<String, Value> {
             "s" => call
                 .read_string(call.arg(index), MAX_STRING)
                 .map_or(Value::Null, |bytes| text(&bytes)),
-            "v" => strings(call, call.arg(index)),
+            "v" => call
+                .args::<Exec>()
+                .and_then(|exec| exec.arguments(call))
+                .map_or(Value::Null, |all| {
+                    all.iter().map(|argument| json!(argument.to_string_lossy())).collect()
+                }),
             "a" => match Address::read(call, call.arg(index), call.arg(index + 1))
                 .ok()
                 .filter(|_| call.arg::<u64>(index) != 0)
@@ -82,19 +86,6 @@ pub fn describe(call: &Call) -> Map<String, Value> {
         .chain([("args", args.into())])
         .map(|(name, value)| (name.into(), value))
         .collect()
-}
-
-fn strings(call: &Call, vector: u64) -> Value {
-    let pointer = |index: u64| {
-        call.read(GuestPtr::<u64>::new(vector.wrapping_add(index * 8)))
-            .ok()
-            .filter(|pointer| *pointer != 0)
-    };
-    let string = |pointer| {
-        call.read_string(GuestPtr::new(pointer), MAX_STRING)
-            .map_or(Value::Null, |bytes| json!(String::from_utf8_lossy(&bytes)))
-    };
-    (0..MAX_STRINGS).map_while(pointer).map(string).collect()
 }
 
 /// `record` as one line of JSON, with every character escaped that a terminal might act on.

@@ -1,4 +1,4 @@
-//! Policies with no code: match a call, then fail it, fake its result, delay it or kill.
+//! Policies with no code: match a call, then fail it, fake its result, delay it, cut it short or kill.
 //!
 //! Rules look at registers only, so a guest cannot race them.
 #![forbid(unsafe_code)]
@@ -11,7 +11,7 @@ use std::time::Duration;
 use rand_chacha::ChaCha20Rng;
 use rand_chacha::rand_core::{Rng, SeedableRng};
 use rule::{Action, Rule, Written};
-use sbx_core::{Answer, Call, Handler, Interests, Result};
+use sbx_core::{Answer, Call, Handler, Interests, Result, Stage, args};
 use serde::Deserialize;
 
 const MAX_RULES: usize = 1024;
@@ -58,12 +58,16 @@ impl Handler for Rules {
                 interests.when(*call, rule.tests.iter().copied())
             })
         };
+        // Only a rule that cuts calls short needs the tracker.
+        let shortens = self.rules.iter().any(|(rule, _)| matches!(rule.action, Action::Short(_)));
+        let interests =
+            Interests::new().stage(if shortens { Stage::Rewrite } else { Stage::Guard });
         // A delay is as long as it was asked to be.
-        self.rules.iter().fold(Interests::new().deadline(Duration::MAX), add)
+        self.rules.iter().fold(interests.deadline(Duration::MAX), add)
     }
 
     async fn call(&self, call: &Call) -> Result<Answer> {
-        let (mut delay, mut answer) = (Duration::ZERO, None);
+        let (mut delay, mut most, mut answer) = (Duration::ZERO, usize::MAX, None);
         for (index, (rule, matched)) in self.rules.iter().enumerate() {
             if !rule.calls.contains(&call.syscall())
                 || !rule.tests.iter().all(|test| test.holds_for(call))
@@ -78,6 +82,7 @@ impl Handler for Rules {
             {
                 match rule.action {
                     Action::Delay(more) => delay = delay.saturating_add(more),
+                    Action::Short(bytes) => most = most.min(bytes),
                     Action::Errno(errno) => answer = Some(Answer::Errno(errno)),
                     Action::Return(value) => answer = Some(Answer::Value(value)),
                     Action::Kill => answer = Some(Answer::Kill),
@@ -89,9 +94,21 @@ impl Handler for Rules {
         }
         match answer {
             Some(Answer::Errno(errno)) => Err(call.deny(errno, "")),
-            answer => Ok(answer.unwrap_or(Answer::Pass)),
+            Some(answer) => Ok(answer),
+            None if most < usize::MAX => buffers(call)?.truncate(call, most).map(|()| Answer::Pass),
+            None => Ok(Answer::Pass),
         }
     }
+}
+
+/// The buffers of a call that a `short` rule may name.
+fn buffers(call: &Call) -> Result<args::Buffers> {
+    use args::Decode;
+    args::Read::decode(call)
+        .map(|read| Ok(read.buffers))
+        .or_else(|| args::Write::decode(call).map(|write| Ok(write.buffers)))
+        .or_else(|| args::Send::decode(call).map(|send| send.buffers(call, 0)))
+        .unwrap_or_else(|| call.args::<args::Receive>()?.buffers(call, 0))
 }
 
 #[cfg(test)]
@@ -155,6 +172,21 @@ mod tests {
     }
 
     #[test]
+    fn the_shortest_matching_rule_cuts_a_call_short() {
+        let kit = Kit::new(rules("rules = ['@write:short=5', 'writev:short=3:when=2']").unwrap());
+        kit.kernel(|call| Ok(buffers(call)?.size(call)? as i64));
+        let data = kit.bytes("0123456789");
+        let vector = kit.bytes([data, 2, data, 8].map(u64::to_ne_bytes).concat());
+        let verdicts = [
+            kit.call(Syscall::write, [1, data, 10]),
+            kit.call(Syscall::write, [1, data, 4]),
+            kit.call(Syscall::writev, [1, vector, 2]),
+            kit.call(Syscall::writev, [1, vector, 2]),
+        ];
+        assert_eq!(verdicts, [5, 4, 5, 3].map(Verdict::Value));
+    }
+
+    #[test]
     fn a_probability_repeats_under_its_seed() {
         let run = |seed: u8| {
             hits(&format!("seed = {seed}\nrules = ['mkdirat:errno=EIO:probability=0.25']"), 0..400)
@@ -176,6 +208,8 @@ mod tests {
             ("mkdir:kill:probability=2", "probability"),
             ("mkdir:kill:arg6=1", "arg6"),
             ("mkdir:delay=soon", "soon"),
+            ("read:short=0", "short=0"),
+            ("@send:short=1", "not for sendmsg"),
         ] {
             let error = rules(&format!("rules = ['{rule}']")).unwrap_err();
             assert!(error.contains(rule) && error.contains(cause), "{error}");

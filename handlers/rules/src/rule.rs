@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use sbx_core::text::{duration, escape};
-use sbx_core::{Arg, Errno, Syscall, Test};
+use sbx_core::{Arg, Errno, Family, Syscall, Test};
 use serde::Deserialize;
 
 #[derive(Debug, Clone, Copy)]
@@ -13,6 +13,8 @@ pub(crate) enum Action {
     Errno(Errno),
     Return(i64),
     Delay(Duration),
+    /// Read or write this many bytes at most.
+    Short(usize),
     Kill,
 }
 
@@ -99,6 +101,19 @@ fn parse(text: &str) -> Result<Rule, String> {
             ("delay", length) => actions.push(Action::Delay(
                 duration(length).ok_or_else(|| bad("a delay such as delay=10ms"))?,
             )),
+            ("short", bytes) => {
+                let bytes = integer(bytes)
+                    .and_then(|bytes| bytes.try_into().ok())
+                    .filter(|bytes| *bytes > 0);
+                actions.push(Action::Short(
+                    bytes.ok_or_else(|| bad("a number of bytes from 1, such as short=10"))?,
+                ));
+                if let Some(call) = calls.iter().find(|call| !moves_bytes(**call)) {
+                    return Err(format!(
+                        "`short` is for @read, @write, sendto and recvfrom, not for {call}"
+                    ));
+                }
+            }
             ("when", counts) => {
                 when = range(counts)
                     .ok_or_else(|| bad("a count from 1, such as when=2, when=2+ or when=2-5"))?
@@ -114,7 +129,7 @@ fn parse(text: &str) -> Result<Rule, String> {
             }
             _ => {
                 return Err(bad(
-                    "one of errno=E, return=N, delay=D, kill, when=N, probability=P or an argument test",
+                    "one of errno=E, return=N, delay=D, short=N, kill, when=N, probability=P or an argument test",
                 ));
             }
         }
@@ -124,6 +139,12 @@ fn parse(text: &str) -> Result<Rule, String> {
         [] => Err("it has no action, such as errno=EIO".into()),
         _ => Err("it can have only one action".into()),
     }
+}
+
+fn moves_bytes(call: Syscall) -> bool {
+    [Family::Read.members(), Family::Write.members(), &[Syscall::sendto, Syscall::recvfrom]]
+        .iter()
+        .any(|calls| calls.contains(&call))
 }
 
 /// Decimal, `0x` or `0o`, of 64 bits with or without a sign.

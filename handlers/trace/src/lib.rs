@@ -15,8 +15,8 @@ use std::time::{Duration, Instant, SystemTime};
 use log::Log;
 use sbx_core::text::show;
 use sbx_core::{
-    Answer, Call, Control, Ending, Event, Handler, Interests, Outcome, Reason, Result, Summary,
-    Syscall, Verdict, lock,
+    Answer, Call, Control, Ending, Event, Handler, Interests, Outcome, Reason, Result, Stage,
+    Summary, Syscall, Verdict, lock,
 };
 use sbx_handler_broker::describe;
 use serde::Deserialize;
@@ -32,21 +32,29 @@ pub struct Config {
     file: Option<PathBuf>,
     syscalls: Vec<String>,
     summary: bool,
+    results: bool,
     max_bytes: u64,
 }
 
 impl Default for Config {
     fn default() -> Self {
-        Self { file: None, syscalls: Vec::new(), summary: false, max_bytes: 1 << 30 }
+        Self {
+            file: None,
+            syscalls: Vec::new(),
+            summary: false,
+            results: false,
+            max_bytes: 1 << 30,
+        }
     }
 }
 
-/// The handler. Put it first, to have each call's arguments before anything acts on them.
+/// The handler. It sees each call as the guest made it.
 #[derive(Debug)]
 pub struct Trace {
     calls: Vec<Syscall>,
     log: Option<Mutex<Log>>,
     prints_summary: bool,
+    wants_results: bool,
     tally: Mutex<Tally>,
     began: Instant,
     started: Once,
@@ -84,6 +92,7 @@ impl Trace {
             calls,
             log,
             prints_summary: config.summary,
+            wants_results: config.results,
             tally: Mutex::default(),
             began: Instant::now(),
             started: Once::new(),
@@ -129,6 +138,10 @@ impl Trace {
     }
 }
 
+fn returns(call: &Syscall) -> bool {
+    ![Syscall::exit, Syscall::exit_group].contains(call)
+}
+
 fn start(sandbox: &Control) -> Value {
     let now = SystemTime::now().duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
     let command: Vec<_> = sandbox.command().iter().map(|word| word.to_string_lossy()).collect();
@@ -137,14 +150,19 @@ fn start(sandbox: &Control) -> Value {
 
 impl Handler for Trace {
     fn interests(&self) -> Interests {
-        Interests::new().calls(self.calls.iter().copied()).advisory()
+        let calls = self.calls.iter().copied();
+        let interests = Interests::new().stage(Stage::Observe).calls(calls.clone()).advisory();
+        if self.wants_results { interests.results(calls.filter(returns)) } else { interests }
     }
 
     async fn call(&self, call: &Call) -> Result<Answer> {
         if self.log.is_some() {
             call.shared(|| Ok(Described(describe(call))))?;
         }
-        Ok(Answer::PassDespiteRace)
+        if self.wants_results && returns(&call.syscall()) {
+            return call.inject().await.map(Answer::Value);
+        }
+        Ok(Answer::Pass)
     }
 
     fn answered(&self, call: &Call, outcome: &Outcome<'_>) {
@@ -174,6 +192,12 @@ impl Handler for Trace {
                 .chain(detail.map(|detail| (answer, detail)))
                 .map(|(name, value)| (name.into(), value)),
         );
+        if self.wants_results {
+            let (value, errno) =
+                (outcome.result.and_then(|r| r.ok()), outcome.result.and_then(|r| r.err()));
+            record.insert("result".into(), json!(value));
+            record.insert("error".into(), json!(errno.map(|errno| errno.to_string())));
+        }
         self.record(call.sandbox(), Some(record.into()));
     }
 

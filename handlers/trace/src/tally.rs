@@ -35,7 +35,7 @@ impl Tally {
             });
         rows[index].calls += 1;
         rows[index].errors +=
-            u64::from(matches!(outcome.verdict, Verdict::Errno(_) | Verdict::Killed));
+            u64::from(outcome.verdict == Verdict::Killed || matches!(outcome.result, Some(Err(_))));
         rows[index].time += outcome.elapsed;
     }
 

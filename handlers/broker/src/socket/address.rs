@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use sbx_core::args::GuestPtr;
+use sbx_core::args::{AddressArg, GuestPtr};
 use sbx_core::{Call, Errno, Result};
 
 use crate::Target;
@@ -26,6 +26,22 @@ impl Address {
             .filter(|length| *length <= MAX_ADDRESS)
             .ok_or(Errno::EINVAL)?;
         call.read_bytes(pointer, length).map(Self)
+    }
+
+    /// Copies the address that `arg` stands for.
+    pub fn of(call: &Call, arg: AddressArg) -> Result<Self> {
+        arg.read(call).map(Self)
+    }
+
+    /// Gives `call` this address in the place of `arg`, at [`Stage::Rewrite`](sbx_core::Stage::Rewrite).
+    pub fn set(&self, call: &Call, arg: AddressArg) -> Result<()> {
+        arg.set(call, &self.0)
+    }
+
+    /// The address of the socket file at `path`. It is `ENAMETOOLONG` if that has over 108 bytes.
+    pub fn unix(path: impl AsRef<Path>) -> Result<Self, Errno> {
+        let address = Self::file(path.as_ref().as_os_str().as_bytes());
+        if address.0.len() > MAX_UNIX { Err(Errno::ENAMETOOLONG) } else { Ok(address) }
     }
 
     /// Stores it as `getsockname` does: as much as the length at `length` has room for, then its own length.

@@ -3,26 +3,29 @@
 use std::cell::Cell;
 use std::io;
 
-use crate::arch::{RawCall, Registers};
+use super::{Call, FakeKernel, Source};
 use crate::args::{FromRegister, Plain};
 use crate::sys::{process, ptrace};
 use crate::{Syscall, Thread};
-
-/// A substituted pointer ends in these bits, which no aligned struct's address does. The kernel runs the
-/// filter again after the tracker, and by them the filter tells the second time from the first.
-pub(crate) const MARK: (u64, u64) = (0xf, 0xd);
 
 /// A thread that is held still. Its methods work only during the [`Event`](crate::Event) that lends it.
 #[derive(Debug)]
 pub struct Stopped<'a> {
     thread: &'a Thread,
+    /// The memory of a thread that the test kit has made up.
+    fake: Option<&'a FakeKernel>,
     /// Only the tracker's thread may use ptrace.
     _here: std::marker::PhantomData<*const ()>,
 }
 
 impl<'a> Stopped<'a> {
     pub(crate) fn new(thread: &'a Thread) -> Self {
-        Self { thread, _here: std::marker::PhantomData }
+        Self { thread, fake: None, _here: std::marker::PhantomData }
+    }
+
+    fn of(call: &'a Call) -> Self {
+        let fake = if let Source::Fake(fake) = call.source() { Some(&**fake) } else { None };
+        Self { fake, ..Self::new(call.thread()) }
     }
 
     /// The thread.
@@ -37,7 +40,10 @@ impl<'a> Stopped<'a> {
 
     /// Up to `length` bytes at `address`: as many as are mapped.
     pub fn read(&self, address: u64, length: usize) -> Vec<u8> {
-        process::peek(self.thread.id(), address, length)
+        match self.fake {
+            Some(fake) => fake.access(address, length, |bytes| bytes.to_vec()).unwrap_or_default(),
+            None => process::peek(self.thread.id(), address, length),
+        }
     }
 
     /// Stores `bytes` at `address`, even in read-only memory, of which the process then has its own copy.
@@ -78,36 +84,33 @@ impl<'a> Stopped<'a> {
 #[derive(Debug)]
 pub struct Entry<'a> {
     stopped: Stopped<'a>,
-    call: RawCall,
-    scratch: u64,
+    call: &'a Call,
     substitute: Cell<u64>,
 }
 
 impl<'a> Entry<'a> {
-    /// The most bytes that can be substituted.
+    /// The most bytes that could once be substituted.
+    #[deprecated = "`substitute` takes as much as `Call::place` does"]
     pub const MAX_BYTES: usize = 64;
 
-    pub(super) fn new(thread: &'a Thread, call: RawCall, registers: &Registers) -> Self {
-        let below = registers
-            .stack_pointer()
-            .wrapping_sub(Registers::RED_ZONE + Self::MAX_BYTES as u64 + MARK.0 + 1);
-        // Unless a handler says otherwise, the call gets a bad pointer.
-        Self {
-            stopped: Stopped::new(thread),
-            call,
-            scratch: below & !MARK.0 | MARK.1,
-            substitute: MARK.1.into(),
-        }
+    /// Lets `substitute` give argument `index` of `call` other bytes, before any handler is asked.
+    pub(crate) fn offer(call: &Call, index: usize, substitute: impl FnOnce(&Entry<'_>)) {
+        const BAD_POINTER: u64 = 1;
+        let entry = Entry { stopped: Stopped::of(call), call, substitute: BAD_POINTER.into() };
+        substitute(&entry);
+        let mut args = call.raw().args;
+        args[index] = entry.substitute.get();
+        call.load_args(args);
     }
 
     /// Which call it is.
     pub fn syscall(&self) -> Syscall {
-        Syscall(self.call.number)
+        self.call.syscall()
     }
 
     /// Argument `index`, as in [`Call::arg`](crate::Call::arg).
     pub fn arg<T: FromRegister>(&self, index: usize) -> T {
-        T::from_register(self.call.args[index])
+        self.call.arg(index)
     }
 
     /// The calling thread.
@@ -118,13 +121,8 @@ impl<'a> Entry<'a> {
     /// Has the kernel read `bytes` in place of what the argument points to. The guest's own memory and
     /// registers are as before when the call returns. Without this, the call fails with `EFAULT`.
     pub fn substitute(&self, bytes: &[u8]) -> io::Result<()> {
-        if bytes.len() > Self::MAX_BYTES {
-            return Err(io::ErrorKind::InvalidInput.into());
-        }
-        self.stopped.write(self.scratch, bytes).map(|()| self.substitute.set(self.scratch))
-    }
-
-    pub(super) fn pointer(&self) -> u64 {
-        self.substitute.get()
+        let address = self.call.place(bytes).map_err(|_| io::ErrorKind::InvalidInput)?;
+        self.substitute.set(address);
+        Ok(())
     }
 }
