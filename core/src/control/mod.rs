@@ -172,12 +172,20 @@ impl Control {
 
     /// The live processes. This and the following counts take in [nested](crate::Launch::within) sandboxes.
     pub fn processes(&self) -> Vec<Process> {
-        self.gather(Vec::new(), &|all, table| all.extend(table.processes.values().cloned()))
+        self.gather(Vec::new(), &|all, table| {
+            all.extend(
+                table.processes.values().filter(|one| table.launching != Some(one.id())).cloned(),
+            )
+        })
     }
 
     /// The live threads, each process's first included.
     pub fn threads(&self) -> Vec<Thread> {
-        self.gather(Vec::new(), &|all, table| all.extend(table.threads.values().cloned()))
+        self.gather(Vec::new(), &|all, table| {
+            all.extend(
+                table.threads.values().filter(|one| table.launching != Some(one.id())).cloned(),
+            )
+        })
     }
 
     /// How many processes there are. One that is just being made may count twice for a moment.
@@ -190,14 +198,14 @@ impl Control {
         self.gather(0, &|count, table| *count += table.threads.len() + table.unclaimed)
     }
 
-    /// Whether `id` is a process or thread of this sandbox.
+    /// Whether `id` is a process or thread of this sandbox. A command is one once it has been executed.
     pub fn contains(&self, id: u32) -> bool {
-        lock(&self.0.table).threads.contains_key(&id)
+        lock(&self.0.table).is_guest(id)
     }
 
     /// Like [`contains`](Self::contains), but also for the sandboxes nested in this one.
     pub fn counts(&self, id: u32) -> bool {
-        self.gather(false, &|found, table| *found |= table.threads.contains_key(&id))
+        self.gather(false, &|found, table| *found |= table.is_guest(id))
     }
 
     /// The CPU time of all processes, living and dead.

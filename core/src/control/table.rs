@@ -16,6 +16,16 @@ pub(crate) struct Table {
     pub(crate) unclaimed: usize,
     pub(crate) cpu_of_the_dead: Duration,
     pub(crate) first_has_ended: bool,
+    /// A process that has been started and has not executed its program yet. It still has the supervisor's
+    /// memory and descriptors, so it is counted, paused and killed, but never shown to a handler.
+    pub(crate) launching: Option<u32>,
+}
+
+impl Table {
+    /// Whether `id` is a task that runs a guest's code.
+    pub(super) fn is_guest(&self, id: u32) -> bool {
+        self.launching != Some(id) && self.threads.contains_key(&id)
+    }
 }
 
 /// Changes to the table, each with its event. The tracker and the test kit make them.

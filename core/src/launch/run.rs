@@ -191,6 +191,8 @@ impl Launcher {
         if ended.is_none() {
             control.0.first.store(pid, SeqCst);
         }
+        // Without the tracker, `Child::start` has already waited for the exec.
+        lock(&control.0.table).launching = traced.then_some(pid);
         control.add_process(pid, None, &[]);
         let process = control.thread(pid).process().clone();
         let options = self.tracker.expect_launch(pid, ended, reads_peak);
@@ -209,6 +211,7 @@ impl Launcher {
             }
             while self.tracker.is_launching() && self.tracker.step() {}
         }
+        lock(&control.0.table).launching = None;
         drop(huge_pages);
         if let Some((step, cause)) = child.finish() {
             launched = Err(explain(step, cause, name));

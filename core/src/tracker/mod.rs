@@ -359,6 +359,7 @@ impl Tracker {
         }
         self.has_executed = true;
         self.launching.take_if(|pid| *pid == thread.id());
+        lock(&self.control.0.table).launching = self.launching;
         if !self.control.0.is_withheld.load(SeqCst) {
             self.announce_program(thread);
         }
