@@ -3,6 +3,8 @@
 use std::fs::File;
 use std::io::{self, Read};
 
+use crate::sys::process::{Resource, share};
+
 /// The text of `/proc/TID/NAME`, or `None` if the task is gone or hidden. It is cut at 64 MiB.
 pub fn read(tid: u32, name: &str) -> Option<String> {
     try_read(tid, name).ok()
@@ -35,6 +37,25 @@ pub fn size(text: &str, key: &str) -> Option<u64> {
 pub fn stat_field(text: &str, number: usize) -> Option<&str> {
     // The guest chooses its name, which may itself hold spaces and brackets.
     text.rsplit_once(')')?.1.split_whitespace().nth(number.checked_sub(3)?)
+}
+
+/// Whether `error`, from a file in `/proc/TID`, says that there is no such task or descriptor. Under the
+/// mount option `hidepid`, a task that may not be inspected gives the same error.
+#[doc(hidden)]
+pub fn is_absent(error: &io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(libc::ENOENT | libc::ESRCH))
+}
+
+/// Whether two threads have one address space, or both have none. False if the kernel will not say.
+#[doc(hidden)]
+pub fn share_memory(a: u32, b: u32) -> bool {
+    share(a, b, Resource::Memory).unwrap_or(false)
+}
+
+/// Whether two threads have one descriptor table, or both have none. False if the kernel will not say.
+#[doc(hidden)]
+pub fn share_descriptors(a: u32, b: u32) -> bool {
+    share(a, b, Resource::Descriptors).unwrap_or(false)
 }
 
 /// The process that `tid` belongs to, and that process's parent.

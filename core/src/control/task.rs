@@ -10,7 +10,7 @@ use tokio::sync::Notify;
 
 use super::Control;
 use crate::arch::RawCall;
-use crate::sys::process::{self, Resource};
+use crate::sys::process;
 use crate::{Limit, lock, procfs};
 
 trait State: Any + Send {
@@ -94,7 +94,10 @@ impl Process {
 
     /// Whether the two have one address space, as after `vfork`. False if the kernel will not say.
     pub fn shares_memory_with(&self, other: &Self) -> bool {
-        process::share(self.id(), other.id(), Resource::Memory).unwrap_or(false)
+        // A first thread that has ended has no address space, and kcmp(2) calls two of those equal.
+        procfs::share_memory(self.id(), other.id())
+            && procfs::read(self.id(), "status")
+                .is_some_and(|status| procfs::field(&status, "VmSize").is_some())
     }
 
     /// Its current soft limit. `u64::MAX` stands for none.
@@ -106,6 +109,12 @@ impl Process {
     pub fn lower_limit(&self, limit: Limit, value: u64) -> io::Result<()> {
         let [soft, hard] = process::limits(self.id(), limit.resource() as u32, None)?;
         process::limits(self.id(), limit.resource() as u32, Some([soft.min(value), hard])).map(drop)
+    }
+
+    /// Returns its soft and hard limit, after which it sets them to `new`.
+    #[doc(hidden)]
+    pub fn exchange_limits(&self, limit: Limit, new: Option<[u64; 2]>) -> io::Result<[u64; 2]> {
+        process::limits(self.id(), limit.resource() as u32, new)
     }
 
     pub(super) fn drop_state(&self) {

@@ -2,7 +2,7 @@
 
 use std::any::Any;
 use std::fmt;
-use std::os::fd::{OwnedFd, RawFd};
+use std::os::fd::{BorrowedFd, OwnedFd, RawFd};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
@@ -168,6 +168,17 @@ impl Call {
                 error.into()
             }
         })
+    }
+
+    /// Gives the guest a duplicate of `fd` and returns its number, with which the call must be answered.
+    /// Unlike [`Answer::Descriptor`](crate::Answer::Descriptor), this leaves closing `fd` to the caller.
+    #[doc(hidden)]
+    pub fn install(&self, fd: BorrowedFd<'_>, close_on_exec: bool) -> Result<i64, Errno> {
+        match &self.0.source {
+            Source::Kernel(listener) => listener.add_descriptor(self.id(), fd, close_on_exec, 0),
+            Source::Fake(fake) => fd.try_clone_to_owned().map(|copy| fake.install(copy).into()),
+        }
+        .map_err(Errno::of)
     }
 
     /// This call's one `T`, which `make` makes for the first handler that asks. With it, handlers that

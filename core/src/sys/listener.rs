@@ -153,15 +153,27 @@ impl Listener {
         fd: OwnedFd,
         close_on_exec: bool,
     ) -> io::Result<i64> {
+        let flags = if self.is_foreign { libc::SECCOMP_ADDFD_FLAG_SEND as u32 } else { 0 };
+        let number = self.add_descriptor(id, fd.as_fd(), close_on_exec, flags)?;
+        drop(fd);
+        if self.is_foreign { Ok(number) } else { self.reply(id, Some(number)).map(|()| number) }
+    }
+
+    /// Installs `fd` in the guest with the `SECCOMP_ADDFD_FLAG_*` `flags`, and returns its number there.
+    pub(crate) fn add_descriptor(
+        &self,
+        id: u64,
+        fd: BorrowedFd<'_>,
+        close_on_exec: bool,
+        flags: u32,
+    ) -> io::Result<i64> {
         let mut request = libc::seccomp_notif_addfd {
             id,
-            flags: if self.is_foreign { libc::SECCOMP_ADDFD_FLAG_SEND as u32 } else { 0 },
+            flags,
             srcfd: fd.as_raw_fd() as u32,
             newfd: 0,
             newfd_flags: if close_on_exec { libc::O_CLOEXEC as u32 } else { 0 },
         };
-        let number = retry(|| self.request(libc::SECCOMP_IOCTL_NOTIF_ADDFD, &mut request))?;
-        drop(fd);
-        if self.is_foreign { Ok(number) } else { self.reply(id, Some(number)).map(|()| number) }
+        retry(|| self.request(libc::SECCOMP_IOCTL_NOTIF_ADDFD, &mut request))
     }
 }
