@@ -1,6 +1,6 @@
 //! What the host's kernel offers.
 
-use std::os::fd::{AsFd, AsRawFd};
+use std::os::fd::AsFd;
 
 use crate::sys::listener::Listener;
 use crate::sys::{privileges, process, ptrace};
@@ -37,15 +37,16 @@ impl Host {
     /// Tries each feature, in a thread and a process made for the purpose.
     pub fn probe() -> Self {
         let trial = || {
-            Listener::try_on_this_thread(KILLABLE)
+            // A launch has no capabilities, and with them Yama's scope 2 would let these trials pass.
+            privileges::drop_all().ok()?;
+            let (traces, copies) = ptrace::try_on_a_child(can_copy_descriptors).unwrap_or_default();
+            let fast_wakeups = Listener::try_on_this_thread(KILLABLE)
                 .map(|listener| listener.wake_synchronously())
-                .ok()
+                .ok();
+            Some([fast_wakeups.is_some(), traces, fast_wakeups == Some(true), copies])
         };
-        let listener =
-            std::thread::Builder::new().spawn(trial).ok().and_then(|thread| thread.join().ok()?);
-        let copies = process::pidfd(std::process::id(), false)
-            .is_ok_and(|own| process::copy_descriptor(own.as_fd(), own.as_raw_fd()).is_ok());
-        let features = [listener.is_some(), ptrace::is_permitted(), listener == Some(true), copies];
+        let thread = std::thread::Builder::new().spawn(trial).ok();
+        let features = thread.and_then(|thread| thread.join().ok()?).unwrap_or_default();
         Self { landlock_abi: privileges::landlock_abi(), features }
     }
 
@@ -78,6 +79,13 @@ impl Host {
         self.features[feature as usize] = false;
         self
     }
+}
+
+/// The kernel checks the right to copy before it looks the descriptor up, so none need be open.
+fn can_copy_descriptors(pid: u32) -> bool {
+    process::pidfd(pid, false)
+        .and_then(|child| process::copy_descriptor(child.as_fd(), -1))
+        .is_err_and(|error| error.raw_os_error() == Some(libc::EBADF))
 }
 
 /// Without this flag a signal could withdraw a call that a handler has already carried out.

@@ -179,8 +179,8 @@ pub(crate) fn is_ours(tid: u32) -> bool {
     wait(Some(tid), libc::WEXITED | libc::WNOWAIT | libc::WNOHANG).is_ok()
 }
 
-/// Whether this process may trace a child of its own.
-pub(crate) fn is_permitted() -> bool {
+/// Starts a child, and returns whether this thread may trace it and what `inspect` made of it.
+pub(crate) fn try_on_a_child<T>(inspect: impl FnOnce(u32) -> T) -> Option<(bool, T)> {
     // SAFETY: the child makes async-signal-safe calls only, and never returns.
     let child = unsafe {
         match libc::fork() {
@@ -189,14 +189,15 @@ pub(crate) fn is_permitted() -> bool {
                 libc::sleep(10);
                 libc::_exit(0)
             }
-            -1 => return false,
+            -1 => return None,
             child => child as u32,
         }
     };
     let permitted = seize(child, libc::PTRACE_O_EXITKILL).is_ok();
+    let inspected = inspect(child);
     let _ = super::process::signal(child, libc::SIGKILL);
     while let Ok(Some((_, Status::Stopped { .. }, _))) = retry(|| wait(Some(child), libc::WEXITED))
     {
     }
-    permitted
+    Some((permitted, inspected))
 }
