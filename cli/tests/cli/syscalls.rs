@@ -193,3 +193,31 @@ fn only_the_sandbox_s_own_tasks_can_be_changed() {
     let code = change(&format!("[{}]", foreign.child.id()));
     world.contrast(&[], &code, "EPERM EPERM EPERM", "ok ok ok");
 }
+
+#[test]
+fn invalid_arguments_get_the_kernels_error() {
+    let code = format!(
+        "
+    pair, zeros = (ctypes.c_int * 2)(), bytes(128)
+    for args in [(0, 1, 0), (0, 3, 0), (-1, 1, 0), (99, 12, 0), (2, 75, 0), (2, 12, 0), (2, 0, 0), (2, 4, 0), (2, 3, 0),
+                 (2, 1, 17), (2, 2, 6), (2, 1, 1), (2, 1, -1), (2, 1, 999), (2, 1, 0), (2, 2, 17), (2, 1 << 20 | 1, 0),
+                 (16, 1, 0), (16, 2, 99), (1, 75, 0), (1, 1, 5)]:
+        attempt(lambda: syscall({SYS_socket}, *args)); attempt(lambda: syscall({SYS_socketpair}, *args, pair))
+    for task in -1, 0x7fffffff:
+        for pointer in zeros, 0:
+            attempt(lambda: syscall({SYS_sched_setparam}, task, pointer))
+            attempt(lambda: syscall({SYS_sched_setscheduler}, task, 0, pointer))
+            attempt(lambda: syscall({SYS_sched_setattr}, task, pointer, 0))
+        attempt(lambda: syscall({SYS_sched_setscheduler}, task, -1, zeros))
+        attempt(lambda: syscall({SYS_sched_setattr}, task, zeros, 1))
+        attempt(lambda: syscall({SYS_sched_setaffinity}, task, 8, zeros))
+        attempt(lambda: syscall({SYS_prlimit64}, task, 0, 0, 0))
+    for which in -1, 0, 1, 2, 3, 4:
+        attempt(lambda: syscall({SYS_setpriority}, which, -1, 0))
+        attempt(lambda: syscall({SYS_ioprio_set}, which, -1, 0))"
+    );
+    let world = World::new();
+    let outside = world.host(&crate::world::python(&code));
+    assert!(outside.ok().out.contains("EINVAL"));
+    world.py(&["--on-violation", "kill"], &code).prints(&outside.out);
+}

@@ -174,23 +174,39 @@ impl SyscallPolicy {
                 )
             }
             S::socket => sockets(),
-            S::socketpair => {
-                chain([(vec![first.is(AF_UNIX)], Allow)], Ruling::Refuse(Errno::EOPNOTSUPP))
-            }
+            S::socketpair => socket_pairs(),
             S::prlimit64
             | S::sched_setaffinity
             | S::sched_setparam
             | S::sched_setscheduler
             | S::sched_setattr
             | S::migrate_pages
-            | S::move_pages => chain([(vec![first.is(0)], Allow)], IfOwnTask(0)),
+            | S::move_pages => {
+                // A negative id names no task, and a null pointer is refused before the task is looked
+                // up. The kernel is left to say so, as its error differs from call to call.
+                let also_invalid = match call {
+                    S::sched_setparam => vec![Arg::long(1).is(0)],
+                    S::sched_setscheduler => vec![is_negative(second), Arg::long(2).is(0)],
+                    S::sched_setattr => vec![Arg::long(1).is(0), Arg::int(2).is_not(0)],
+                    _ => Vec::new(),
+                };
+                let harmless = [first.is(0), is_negative(first)].into_iter().chain(also_invalid);
+                chain(harmless.map(|test| (vec![test], Allow)), IfOwnTask(0))
+            }
             S::setpriority | S::ioprio_set => {
+                // After it come the values for a process group and for a user.
                 let one_process =
                     if call == S::setpriority { PRIO_PROCESS } else { IOPRIO_WHO_PROCESS };
-                chain(
-                    [(vec![first.is_not(one_process)], Violation), (vec![second.is(0)], Allow)],
-                    IfOwnTask(1),
-                )
+                let invalid = Ruling::Refuse(Errno::EINVAL);
+                let rules = [
+                    (vec![first.below(one_process.into())], invalid),
+                    (vec![first.at_least((one_process + 3).into())], invalid),
+                    // No process, group or user has this id.
+                    (vec![second.is(-1)], Allow),
+                    (vec![first.is_not(one_process)], Violation),
+                    (vec![second.is(0)], Allow),
+                ];
+                chain(rules, IfOwnTask(1))
             }
             _ => Chain::always(Allow),
         }
@@ -205,6 +221,10 @@ const NAMESPACES: i32 = CLONE_NEWNS
     | CLONE_NEWPID
     | CLONE_NEWNET;
 const IOPRIO_WHO_PROCESS: u32 = 1;
+
+fn is_negative(int: Arg) -> Test {
+    int.has_any(1u32 << 31)
+}
 
 fn chain(rules: impl IntoIterator<Item = (Vec<Test>, Ruling)>, otherwise: Ruling) -> Chain<Ruling> {
     Chain {
@@ -227,24 +247,51 @@ fn keep_supervised(call: S, chain: &mut Chain<Ruling>) {
 
 /// Unix sockets, plain TCP and UDP, and the netlink protocol that lists interfaces. Landlock's port
 /// rules do not see other protocols, MPTCP among them.
+///
+/// Arguments that are invalid in themselves get the kernel's error, and are checked in its order: see
+/// `__sock_create` in net/socket.c and `inet_create` in net/ipv4/af_inet.c.
 fn sockets() -> Chain<Ruling> {
     use Ruling::{Allow, Refuse, Violation};
-    /// The obsolete way to make a packet socket from `AF_INET`.
+    /// The obsolete way to make a packet socket from `AF_INET`, and the highest type.
     const SOCK_PACKET: i32 = 10;
-    let (domain, kind, protocol) = (Arg::int(0), Arg::int(1).masked(0xf), Arg::int(2));
-    let unsupported = Refuse(Errno::EPROTONOSUPPORT);
+    const TYPE_BITS: i32 = 0xf;
+    /// One more than the highest family, and than the highest Internet protocol.
+    const FAMILIES: u64 = 46;
+    const PROTOCOLS: u64 = 263;
+    let (domain, kind, protocol) = (Arg::int(0), Arg::int(1).masked(TYPE_BITS as u64), Arg::int(2));
+    let [invalid, no_family, no_type, no_protocol] =
+        [Errno::EINVAL, Errno::EAFNOSUPPORT, Errno::new(ESOCKTNOSUPPORT), Errno::EPROTONOSUPPORT]
+            .map(Refuse);
     let rules = [
         (vec![domain.is(AF_UNIX)], Allow),
+        (vec![Arg::int(1).has_any(!(TYPE_BITS | SOCK_CLOEXEC | SOCK_NONBLOCK))], invalid),
+        (vec![domain.at_least(FAMILIES)], no_family),
+        (vec![kind.at_least(SOCK_PACKET as u64 + 1)], invalid),
+        (vec![domain.is(AF_NETLINK), kind.is_not(SOCK_RAW), kind.is_not(SOCK_DGRAM)], no_type),
         (vec![domain.is(AF_NETLINK), protocol.is(NETLINK_ROUTE)], Allow),
-        (vec![domain.is(AF_NETLINK)], unsupported),
+        (vec![domain.is(AF_NETLINK)], no_protocol),
+        (vec![domain.is(AF_UNSPEC)], no_family),
         (vec![domain.is(AF_PACKET)], Violation),
+        (vec![domain.is(AF_INET), kind.is(SOCK_RAW), protocol.is(0)], no_protocol),
+        (vec![domain.is(AF_INET6), kind.is(SOCK_RAW), protocol.is(0)], no_protocol),
         (vec![kind.is(SOCK_RAW)], Violation),
         (vec![kind.is(SOCK_PACKET)], Violation),
-        (vec![domain.is_not(AF_INET), domain.is_not(AF_INET6)], Refuse(Errno::EAFNOSUPPORT)),
-        (vec![kind.is(SOCK_STREAM), protocol.is(0)], Allow),
+        (vec![domain.is_not(AF_INET), domain.is_not(AF_INET6)], no_family),
+        (vec![protocol.at_least(PROTOCOLS)], invalid),
+        (vec![kind.is_not(SOCK_STREAM), kind.is_not(SOCK_DGRAM)], no_type),
+        (vec![protocol.is(0)], Allow),
         (vec![kind.is(SOCK_STREAM), protocol.is(IPPROTO_TCP)], Allow),
-        (vec![kind.is(SOCK_DGRAM), protocol.is(0)], Allow),
         (vec![kind.is(SOCK_DGRAM), protocol.is(IPPROTO_UDP)], Allow),
     ];
-    chain(rules, unsupported)
+    chain(rules, no_protocol)
+}
+
+/// The kernel makes both sockets first, and only then finds that their family has no pairs.
+fn socket_pairs() -> Chain<Ruling> {
+    let mut chain = sockets().map(|ruling| match ruling {
+        Ruling::Refuse(errno) => Ruling::Refuse(errno),
+        _ => Ruling::Refuse(Errno::EOPNOTSUPP),
+    });
+    chain.prepend(vec![Arg::int(0).is(AF_UNIX)], Ruling::Allow);
+    chain
 }
