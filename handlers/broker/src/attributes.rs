@@ -11,7 +11,7 @@ use sbx_core::args::{Chmod, Chown, FileArg, GuestPtr, GuestStr, PathArg};
 use sbx_core::{Arg, Call, Errno, Family, Interests, Result, Syscall as S};
 
 use crate::pinned::Pinned;
-use crate::{ForGuest, sys};
+use crate::{ForGuest, locks, sys};
 
 const XATTR_NAME_MAX: usize = 255;
 const XATTR_SIZE_MAX: usize = 1 << 16;
@@ -146,14 +146,12 @@ impl Change {
             Self::Ioctl(..) if !file.metadata.is_file() && !file.metadata.is_dir() => {
                 Err(Errno::ENOTTY)
             }
-            Self::Ioctl(request, argument) => {
-                let opened = (!is_open).then(|| file.reopen(OFlag::O_NONBLOCK)).transpose()?;
-                sys::set_attributes(
-                    opened.as_ref().map_or(file.as_fd(), AsFd::as_fd),
-                    *request,
-                    *argument,
-                )
+            Self::Ioctl(request, argument) if is_open => {
+                sys::set_attributes(file.as_fd(), *request, *argument)
             }
+            Self::Ioctl(request, argument) => locks::with_own_table(|| {
+                sys::set_attributes(file.reopen(OFlag::O_NONBLOCK)?.as_fd(), *request, *argument)
+            }),
         }
     }
 }

@@ -30,6 +30,7 @@
 mod attributes;
 mod context;
 mod describe;
+mod locks;
 mod open;
 mod pinned;
 mod request;
@@ -46,6 +47,7 @@ mod walk;
 pub use attributes::attribute_interests;
 pub use context::{context_interests, watch_context};
 pub use describe::{describe, json_line};
+pub use locks::{LockSafeFd, close_unlocked_files};
 pub use request::{Operation, Request};
 pub use sys::read_folder;
 pub use system_info::SystemInfo;

@@ -1,5 +1,6 @@
 //! Opening a resolved target.
 
+use std::fs::Metadata;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 
@@ -7,11 +8,11 @@ use nix::fcntl::{FcntlArg, OFlag, fcntl, openat};
 use nix::sys::stat::Mode;
 use nix::sys::statfs::PROC_SUPER_MAGIC;
 use sbx_core::args::OpenHow;
-use sbx_core::{Answer, Call, Errno, Error, Result, Syscall};
+use sbx_core::{Answer, Call, Errno, Error, Limit, Result, Syscall, procfs};
 
 use crate::pinned::Pinned;
 use crate::walk::is_protected;
-use crate::{ForGuest, Last, Target, terminal, with_umask};
+use crate::{ForGuest, Last, Target, locks, terminal, with_umask};
 
 const UNNAMED: i32 = libc::O_TMPFILE & !libc::O_DIRECTORY;
 /// The major number of /dev/null, /dev/zero and /dev/urandom.
@@ -50,6 +51,9 @@ pub(crate) async fn open(
         // Such a descriptor cannot be handed over. It gives no access either, and the flag is in a register.
         return Ok(Answer::PassDespiteRace);
     }
+    if has_effect(target, flags) {
+        require_free_descriptor(call)?;
+    }
     let creating = flags.contains(OFlag::O_CREAT);
     let has_slash = target
         .entry
@@ -84,7 +88,7 @@ pub(crate) async fn open(
         }
         Some(file) => {
             let is_foreign_terminal =
-                || terminal::is_slave(&file.metadata) && !terminal::is_own(call, file);
+                || terminal::is_slave(&file.metadata) && !terminal::is_own(call, file, how.flags);
             if !permitted && (file.is_on(PROC_SUPER_MAGIC)? || is_foreign_terminal()) {
                 return Err(if flags.contains(OFlag::O_PATH) {
                     Errno::ENOSYS
@@ -93,25 +97,99 @@ pub(crate) async fn open(
                 }
                 .into());
             }
-            let kind = if file.metadata.is_file() { "regular" } else { "fifos" };
             if creating
-                && (file.metadata.is_file() || file.metadata.file_type().is_fifo())
-                && target
-                    .entry()
-                    .is_some_and(|(folder, _)| is_protected(kind, folder, file.metadata.uid()))
+                && let Some((folder, _)) = target.entry()
+                && is_protected(folder, &file.metadata)?
             {
                 return Err(Errno::EACCES.into());
             }
+            require_rights_for_mode_3(file, how.flags)?;
             let substitute = terminal::instead_of(call, file)?;
-            reopen(
-                call,
-                substitute.as_ref().unwrap_or(file),
-                flags - OFlag::O_CREAT - OFlag::O_NOFOLLOW,
-            )
-            .await?
+            let flags = flags - OFlag::O_CREAT - OFlag::O_NOFOLLOW;
+            return open_existing(call, substitute.as_ref().unwrap_or(file), flags).await;
         }
     };
     Ok(Answer::Descriptor { fd, close_on_exec: flags.contains(OFlag::O_CLOEXEC) })
+}
+
+fn is_memory_device(file: &Metadata) -> bool {
+    file.file_type().is_char_device() && libc::major(file.rdev()) == MEMORY_DEVICES
+}
+
+/// Whether the open changes anything by itself: makes or empties a file, or tells a FIFO or a device.
+fn has_effect(target: &Target, flags: OFlag) -> bool {
+    match target.metadata() {
+        None => flags.contains(OFlag::O_CREAT),
+        Some(file) if file.is_file() => flags.contains(OFlag::O_TRUNC),
+        Some(file) => !file.is_dir() && !is_memory_device(file),
+    }
+}
+
+/// The access mode 3 gives a descriptor for ioctls alone. File permissions treat it as reading and writing,
+/// but Landlock lets it through, so Landlock is asked about reading and writing first.
+fn require_rights_for_mode_3(file: &Pinned, flags: i32) -> Result<(), Errno> {
+    let is_mode_3 = flags & (libc::O_ACCMODE | libc::O_PATH) == libc::O_ACCMODE;
+    // A FIFO has no such mode, and its other end would notice the trial.
+    if !is_mode_3 || file.metadata.file_type().is_fifo() {
+        return Ok(());
+    }
+    let trial = OFlag::O_RDWR | OFlag::O_NONBLOCK;
+    match locks::with_own_table(|| file.reopen(trial).map(drop)) {
+        // Only a lease stood in the way, and Landlock comes before that.
+        Err(Errno::EAGAIN) => Ok(()),
+        result => result,
+    }
+}
+
+/// The kernel finds a descriptor number before it opens anything, and the broker only afterwards.
+fn require_free_descriptor(call: &Call) -> Result<()> {
+    let limit = call.process().limit(Limit::OpenFiles)?;
+    let folder = format!("/proc/{}/fd", call.thread().id());
+    // The highest number is nearly always free.
+    let is_free = |number: u64| match std::fs::symlink_metadata(format!("{folder}/{number}")) {
+        Ok(_) => Ok(false),
+        Err(error) if procfs::is_absent(&error) => Ok(true),
+        Err(error) => Err(error),
+    };
+    for number in (0..limit).rev() {
+        if is_free(number)? {
+            return Ok(());
+        }
+    }
+    Err(Errno::EMFILE.into())
+}
+
+/// Opens `file` for the guest, in a way that leaves the supervisor's own [locks] on it in place.
+async fn open_existing(call: &Call, file: &Pinned, flags: OFlag) -> Result<Answer> {
+    let close_on_exec = flags.contains(OFlag::O_CLOEXEC);
+    let is_plain = file.metadata.is_file() || file.metadata.is_dir();
+    let was_locked = locks::was_locked(file.id());
+    if was_locked && !is_plain {
+        locks::require_room(call)?;
+    }
+    if !was_locked || !is_plain {
+        let fd = reopen(call, file, flags).await?;
+        if !locks::is_locked(fd.as_fd()) {
+            return Ok(Answer::Descriptor { fd, close_on_exec });
+        }
+        // Opening a FIFO or a device may wait, and doing so twice would show. For any other file the guest
+        // gets another descriptor, so that the locks that it takes through that end when it closes it.
+        let number = (!is_plain).then(|| call.install(fd.as_fd(), close_on_exec));
+        locks::leave_open(fd);
+        if let Some(number) = number {
+            return Ok(Answer::Value(number?));
+        }
+    }
+    let flags = if flags.contains(OFlag::O_PATH) { OFlag::O_RDONLY } else { flags };
+    let install = || call.install(open_without_waiting(file, flags)?.as_fd(), close_on_exec);
+    Ok(Answer::Value(locks::with_own_table(install)?))
+}
+
+/// Opens a plain file, or fails with `EAGAIN` if someone's lease on it would make its opener wait.
+fn open_without_waiting(file: &Pinned, flags: OFlag) -> Result<OwnedFd, Errno> {
+    let fd = file.reopen(flags | OFlag::O_NONBLOCK)?;
+    fcntl(&fd, FcntlArg::F_SETFL(flags - OFlag::O_ASYNC)).for_guest()?;
+    Ok(fd)
 }
 
 fn create(
@@ -139,24 +217,17 @@ async fn reopen(call: &Call, file: &Pinned, flags: OFlag) -> Result<OwnedFd> {
     if kind.is_symlink() {
         return Err(Errno::ELOOP.into());
     }
-    let is_memory_device =
-        kind.is_char_device() && libc::major(file.metadata.rdev()) == MEMORY_DEVICES;
     if flags.contains(OFlag::O_NONBLOCK)
         || kind.is_dir()
-        || is_memory_device
+        || is_memory_device(&file.metadata)
         || terminal::opens_at_once(&file.metadata)
     {
         return Ok(file.reopen(flags)?);
     }
-    // A plain file makes its opener wait only if someone holds a lease on it.
     if kind.is_file() {
-        match file.reopen(flags | OFlag::O_NONBLOCK) {
+        match open_without_waiting(file, flags) {
             Err(Errno::EAGAIN) => {}
-            opened => {
-                let fd = opened?;
-                fcntl(&fd, FcntlArg::F_SETFL(flags - OFlag::O_ASYNC)).for_guest()?;
-                return Ok(fd);
-            }
+            opened => return Ok(opened?),
         }
     }
     let file = Pinned::new(file.as_fd().try_clone_to_owned()?)?;

@@ -12,7 +12,7 @@ use nix::dir::Dir;
 use nix::fcntl::{AtFlags, OFlag, OpenHow, ResolveFlag, openat, openat2, readlinkat};
 use nix::sys::stat::{Mode, fstat, fstatat};
 use nix::sys::statfs::{FsType, fstatfs};
-use sbx_core::Errno;
+use sbx_core::{Errno, procfs};
 
 use crate::ForGuest;
 
@@ -46,6 +46,19 @@ impl Pinned {
             .for_guest()
     }
 
+    /// The `fdinfo` text of the guest's descriptor `fd`, from which this file was pinned. The guest can
+    /// swap a descriptor at any time, so it is `None` if the text is about another file.
+    pub(crate) fn info_in_guest(&self, tid: u32, fd: i32) -> Result<Option<String>, Errno> {
+        let theirs = match procfs::try_read(tid, &format!("fdinfo/{fd}")) {
+            Err(error) if procfs::is_absent(&error) => return Ok(None),
+            theirs => theirs.for_guest()?,
+        };
+        let ours = format!("/proc/thread-self/fdinfo/{}", self.file.as_raw_fd());
+        let ours = std::fs::read_to_string(ours).for_guest()?;
+        let is_same = |key| procfs::field(&theirs, key) == procfs::field(&ours, key);
+        Ok((is_same("mnt_id") && is_same("ino")).then_some(theirs))
+    }
+
     /// A path that leads to it, for the calls that take no descriptor. It does so even for a symbolic link.
     pub(crate) fn link_path(&self) -> Result<CString, Errno> {
         CString::new(format!("/proc/thread-self/fd/{}", self.file.as_raw_fd())).for_guest()
@@ -56,6 +69,17 @@ impl AsFd for Pinned {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.file.as_fd()
     }
+}
+
+/// The `O_*` flags in the text of an `fdinfo` file.
+pub(crate) fn flags_in(info: &str) -> Option<i32> {
+    i32::from_str_radix(procfs::field(info, "flags")?, 8).ok()
+}
+
+/// Whether a descriptor with these flags can read or write. One that can do neither proves no right to its
+/// file, because Landlock lets anyone have it: by `O_PATH`, or by the access mode 3.
+pub(crate) fn gives_access(flags: i32) -> bool {
+    flags & libc::O_PATH == 0 && flags & libc::O_ACCMODE != libc::O_ACCMODE
 }
 
 /// An `O_PATH` descriptor for `name` in `folder`.
@@ -71,6 +95,11 @@ pub(crate) fn pin(
 
 /// The folder of our own descriptors, and the name of `fd` in it.
 pub(crate) fn link(fd: BorrowedFd<'_>) -> Result<(BorrowedFd<'static>, String), Errno> {
+    Ok((own_descriptors()?, fd.as_raw_fd().to_string()))
+}
+
+/// The folder `/proc/self/fd`.
+pub(crate) fn own_descriptors() -> Result<BorrowedFd<'static>, Errno> {
     static FOLDER: OnceLock<OwnedFd> = OnceLock::new();
     let folder = match FOLDER.get() {
         Some(folder) => folder,
@@ -84,7 +113,7 @@ pub(crate) fn link(fd: BorrowedFd<'_>) -> Result<(BorrowedFd<'static>, String), 
             FOLDER.get_or_init(|| opened)
         }
     };
-    Ok((folder.as_fd(), fd.as_raw_fd().to_string()))
+    Ok(folder.as_fd())
 }
 
 /// Where `fd` is now, with no links in the path. A pipe or a socket has a name like `pipe:[12]`.

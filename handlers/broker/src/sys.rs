@@ -47,6 +47,24 @@ pub(crate) fn terminal_peer(master: BorrowedFd<'_>, flags: i32) -> Result<OwnedF
     }
 }
 
+/// Gives the calling thread a copy of the descriptor table. Containers allow this call, unlike `unshare`.
+pub(crate) fn unshare_descriptors() -> Result<(), Errno> {
+    // SAFETY: no descriptor has this number, so none is closed, and each keeps its meaning in the copy.
+    check(unsafe {
+        libc::syscall(libc::SYS_close_range, u32::MAX, u32::MAX, libc::CLOSE_RANGE_UNSHARE)
+    })
+    .map(drop)
+}
+
+/// The magic number of the file system that `file` is on, and the `ST_*` flags of its mount.
+pub(crate) fn mount_of(file: BorrowedFd<'_>) -> Result<(i64, i64), Errno> {
+    // `struct statfs` as words. The type is the first, and the flags are the eleventh.
+    let mut words = [0i64; size_of::<libc::statfs>() / 8];
+    // SAFETY: the array is as large as the struct that the call fills.
+    check(unsafe { libc::syscall(libc::SYS_fstatfs, file.as_raw_fd(), words.as_mut_ptr()) })?;
+    Ok((words[0], words[10]))
+}
+
 /// Reads entries of `folder` into `buffer`, and returns their length. They have the layout of `getdents`
 /// if that is the `call`, and otherwise that of `getdents64`.
 pub fn read_folder(

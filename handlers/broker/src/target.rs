@@ -10,10 +10,11 @@ use std::sync::Arc;
 
 use nix::fcntl::{FcntlArg, fcntl};
 use nix::sys::statvfs::{FsFlags, fstatvfs};
-use sbx_core::{Call, Errno, Result, procfs};
+use sbx_core::{Call, Errno, Result};
 
 use crate::context::guest_file;
-use crate::pinned::{Pinned, path_of};
+use crate::locks::{self, LockSafeFd};
+use crate::pinned::{Pinned, flags_in, gives_access, path_of};
 use crate::walk::Walk;
 
 /// How to treat the last name of a path.
@@ -83,22 +84,23 @@ impl Target {
 
     /// The file behind the guest's descriptor `fd`, or its current folder for `AT_FDCWD`.
     pub fn of_descriptor(call: &Call, fd: RawFd) -> Result<Self> {
-        let tid = call.thread().id();
-        let copy = call.descriptor(fd);
-        let is_copy = copy.is_ok();
-        let (flags, file) = match copy {
-            Ok(copy) => (fcntl(&copy, FcntlArg::F_GETFL).ok(), copy),
+        let copy = (!locks::leads_to_locked_file(call, fd)).then(|| call.descriptor(fd).ok());
+        let (file, flags, is_copy) = match copy.flatten() {
+            Some(copy) => {
+                let flags = fcntl(&copy, FcntlArg::F_GETFL).ok();
+                (Pinned::new(copy)?, flags, true)
+            }
             // Where descriptors cannot be copied, /proc still leads to the file.
-            Err(_) => {
-                let info = procfs::read(tid, &format!("fdinfo/{fd}")).unwrap_or_default();
-                let flags = procfs::field(&info, "flags")
-                    .and_then(|flags| i32::from_str_radix(flags, 8).ok());
+            None => {
                 let file = guest_file(call, fd);
                 call.verify()?;
-                (flags, Arc::try_unwrap(file?).or_else(|kept| kept.try_clone())?)
+                let file = Pinned::new(Arc::try_unwrap(file?).or_else(|kept| kept.try_clone())?)?;
+                let info = file.info_in_guest(call.thread().id(), fd)?;
+                call.verify()?;
+                (file, info.as_deref().and_then(flags_in), false)
             }
         };
-        Ok(Self { entry: None, file: Some(Pinned::new(file)?), links: Vec::new(), flags, is_copy })
+        Ok(Self { entry: None, file: Some(file), links: Vec::new(), flags, is_copy })
     }
 
     /// Where it is now: an absolute path with no links in it. A deleted file has its last path, and
@@ -153,6 +155,12 @@ impl Target {
             .is_some_and(|flags| matches!(flags & libc::O_ACCMODE, libc::O_WRONLY | libc::O_RDWR))
     }
 
+    /// Whether the guest named it by a descriptor through which it can read or write.
+    #[doc(hidden)]
+    pub fn is_open_for_access(&self) -> bool {
+        self.flags.is_some_and(gives_access)
+    }
+
     /// Whether its [path](Self::path) leads the guest to the same file, on a mount that can be written. In a
     /// changed root, the path of an inherited file is the host's, and says nothing of its grant.
     pub fn is_writable_by_path(&self, call: &Call) -> bool {
@@ -177,5 +185,13 @@ impl Target {
 
     pub(crate) fn named(&self) -> Result<(BorrowedFd<'_>, &OsStr), Errno> {
         self.entry().ok_or(Errno::ENOENT)
+    }
+}
+
+impl Drop for Target {
+    fn drop(&mut self) {
+        if let Some(copy) = self.file.take_if(|_| self.is_copy) {
+            drop(LockSafeFd::from(OwnedFd::from(copy)));
+        }
     }
 }

@@ -1,15 +1,18 @@
 //! Terminals: a guest may open those that it has made or was given, and no others.
 
 use std::fs::{DirEntry, Metadata};
-use std::os::fd::{AsFd, AsRawFd};
+use std::io::IsTerminal;
+use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::path::Path;
 
-use nix::fcntl::{AT_FDCWD, OFlag, ResolveFlag};
+use nix::fcntl::{AT_FDCWD, FcntlArg, OFlag, ResolveFlag, fcntl};
+use nix::sys::stat::fstat;
 use sbx_core::{Answer, Call, Errno, Result, procfs};
 
-use crate::pinned::{Pinned, pin};
-use crate::sys;
+use crate::pinned::{Pinned, flags_in, gives_access, path_of, pin};
+use crate::{ForGuest, LockSafeFd, sys};
 
 const CURRENT: u64 = libc::makedev(5, 0);
 const MULTIPLEXER: u64 = libc::makedev(5, 2);
@@ -28,12 +31,12 @@ pub(crate) fn opens_at_once(file: &Metadata) -> bool {
     is_slave(file) || is_device(file, MULTIPLEXER) || is_device(file, CURRENT)
 }
 
-fn controlling(tid: u32) -> u64 {
+/// The device number of the task's controlling terminal, or 0 if it has none.
+fn controlling(tid: u32) -> Result<u64, Errno> {
     const TTY_NR: usize = 7;
-    let stat = procfs::read(tid, "stat").unwrap_or_default();
-    procfs::stat_field(&stat, TTY_NR)
-        .and_then(|number| number.parse::<i32>().ok())
-        .map_or(0, |n| u64::from(n as u32))
+    let stat = procfs::try_read(tid, "stat").for_guest()?;
+    let number = procfs::stat_field(&stat, TTY_NR).and_then(|number| number.parse::<i32>().ok());
+    Ok(u64::from(number.ok_or(Errno::EIO)? as u32))
 }
 
 /// `/dev/tty` means the opener's terminal. Returns the guest's, where that is not ours too.
@@ -41,65 +44,82 @@ pub(crate) fn instead_of(call: &Call, file: &Pinned) -> Result<Option<Pinned>, E
     if !is_device(&file.metadata, CURRENT) {
         return Ok(None);
     }
-    match controlling(call.thread().id()) {
+    match controlling(call.thread().id())? {
         0 => Err(Errno::ENXIO),
-        own if own == controlling(std::process::id()) => Ok(None),
+        own if own == controlling(std::process::id())? => Ok(None),
         other if libc::major(other) == SLAVE_MAJOR => {
             let path = format!("/proc/{}/root/dev/pts/{}", call.thread().id(), libc::minor(other));
-            Ok(Some(Pinned::new(pin(
-                AT_FDCWD,
-                path.as_bytes(),
-                OFlag::empty(),
-                ResolveFlag::empty(),
-            )?)?))
+            Ok(Some(Pinned::new(pin_path(path.as_ref())?)?))
         }
         _ => Err(Errno::ENXIO),
     }
 }
 
-/// Whether the sandbox holds either end of this pseudo-terminal. It is pinned, so if its number has been
-/// reused meanwhile, opening it fails.
-pub(crate) fn is_own(call: &Call, slave: &Pinned) -> bool {
-    let index = libc::minor(slave.metadata.rdev()).to_string();
-    let is_end = |tid: u32, fd: &DirEntry| {
-        let file =
-            pin(AT_FDCWD, fd.path().as_os_str().as_bytes(), OFlag::empty(), ResolveFlag::empty());
-        let file = file.and_then(Pinned::new).ok()?;
+/// Whether the sandbox holds an end of this pseudo-terminal that entitles it to an open with `flags`: the
+/// master, or the slave with at least that access. It is pinned, so if its number has been reused meanwhile,
+/// opening it fails.
+pub(crate) fn is_own(call: &Call, slave: &Pinned, flags: i32) -> bool {
+    let entitles = |tid: u32, entry: &DirEntry| {
+        let number = entry.file_name().to_str()?.parse().ok()?;
+        let file = Pinned::new(pin_path(&entry.path()).ok()?).ok()?;
         let is_master = is_device(&file.metadata, MULTIPLEXER);
         if !is_master && file.id() != slave.id() {
             return None;
         }
-        // The guest can swap the descriptor meanwhile, so the flags count only if they are this file's.
-        let theirs = procfs::read(tid, &format!("fdinfo/{}", fd.file_name().display()))?;
-        let ours =
-            procfs::read(std::process::id(), &format!("fdinfo/{}", file.as_fd().as_raw_fd()))?;
-        let is_same = |key: &str| procfs::field(&theirs, key) == procfs::field(&ours, key);
-        // Anyone can have an `O_PATH` descriptor of any terminal.
-        let is_open =
-            i32::from_str_radix(procfs::field(&theirs, "flags")?, 8).ok()? & libc::O_PATH == 0;
-        let is_paired = !is_master || procfs::field(&theirs, "tty-index") == Some(&index);
-        Some(is_same("mnt_id") && is_same("ino") && is_open && is_paired)
+        let info = file.info_in_guest(tid, number).ok()??;
+        let held = flags_in(&info).filter(|held| gives_access(*held))? & libc::O_ACCMODE;
+        if is_master {
+            return Some(is_master_of(tid, &file, &info, slave));
+        }
+        // A grant to read gives no right to ioctls, and the handlers' grant does.
+        let has_ioctls = || {
+            LockSafeFd::copy(call, number).is_ok_and(|copy| {
+                fstat(&copy).is_ok_and(|file| (file.st_dev, file.st_ino) == slave.id())
+                    && copy.as_fd().is_terminal()
+            })
+        };
+        let is_enough = held == libc::O_RDWR || held == flags & libc::O_ACCMODE;
+        Some(is_enough && (held != libc::O_RDONLY || has_ioctls()))
     };
     let holds = |tid: u32| {
         std::fs::read_dir(format!("/proc/{tid}/fd")).into_iter().flatten().flatten().any(|fd| {
             std::fs::read_link(fd.path()).is_ok_and(|path| path.starts_with("/dev"))
-                && is_end(tid, &fd) == Some(true)
+                && entitles(tid, &fd) == Some(true)
         })
     };
     holds(call.thread().id())
         || call.sandbox().processes().iter().any(|process| holds(process.id()))
 }
 
+fn pin_path(path: &Path) -> Result<OwnedFd, Errno> {
+    pin(AT_FDCWD, path.as_os_str().as_bytes(), OFlag::empty(), ResolveFlag::empty())
+}
+
+/// Each mount of devpts numbers its terminals from 0, so the number alone does not pair two ends. A master
+/// belongs to the devpts that it was opened on, or else to the one at `pts` beside it.
+fn is_master_of(tid: u32, master: &Pinned, info: &str, slave: &Pinned) -> bool {
+    let device_beside = || {
+        let beside = path_of(master.as_fd()).ok()?.with_file_name("pts");
+        let in_guest = Path::new(&format!("/proc/{tid}/root")).join(beside.strip_prefix("/").ok()?);
+        Some(in_guest.metadata().ok()?.dev())
+    };
+    let device = slave.metadata.dev();
+    procfs::field(info, "tty-index") == Some(&libc::minor(slave.metadata.rdev()).to_string())
+        && (master.metadata.dev() == device || device_beside() == Some(device))
+}
+
 /// Answers the `TIOCGPTPEER` ioctl, with which a master's holder opens its slave. The handlers must have
 /// been granted `/dev/pts`.
 pub fn open_peer(call: &Call) -> Result<Answer> {
-    let master = match call.descriptor(call.arg(0)) {
-        Ok(master) => Pinned::new(master)?,
+    let master = match LockSafeFd::copy(call, call.arg(0)) {
+        Ok(master) => master,
         Err(error) if error.errno().is_some() => return Err(error),
         // Without descriptor copies, this makes libc open the slave by name.
         Err(_) => return Err(Errno::EINVAL.into()),
     };
-    if !is_device(&master.metadata, MULTIPLEXER) {
+    let file = fstat(&master).for_guest()?;
+    let is_master = file.st_mode & libc::S_IFMT == libc::S_IFCHR && file.st_rdev == MULTIPLEXER;
+    if !is_master || !gives_access(fcntl(&master, FcntlArg::F_GETFL).for_guest()?) {
         return Ok(Answer::PassDespiteRace);
     }
     let flags: i32 = call.arg(2);

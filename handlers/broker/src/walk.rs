@@ -4,6 +4,7 @@
 //! supervisor. It gets the stretches between them.
 
 use std::ffi::OsStr;
+use std::fs::Metadata;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd, RawFd};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::MetadataExt;
@@ -12,39 +13,48 @@ use std::sync::Arc;
 
 use nix::fcntl::{OFlag, ResolveFlag, readlinkat};
 use nix::sys::stat::fstat;
-use nix::sys::statfs::PROC_SUPER_MAGIC;
 use sbx_core::{Call, Errno};
 
-use crate::ForGuest;
 use crate::context::{guest_file, guest_root};
 use crate::pinned::{Pinned, path_of, pin};
 use crate::target::{Entry, Last, Target};
+use crate::{ForGuest, sys};
 
 const MAX_LINKS: usize = 40;
 const PROC_ROOT_INODE: u64 = 1;
+/// The flag of a mount with the option `nosymfollow`.
+const ST_NOSYMFOLLOW: i64 = 0x2000;
 
 fn identity(fd: impl AsFd) -> Result<(u64, u64), Errno> {
     fstat(fd).for_guest().map(|status| (status.st_dev, status.st_ino))
 }
 
-/// Whether the `fs.protected_*` setting `name` is at `level` or above, and bars the guest from a file of
-/// `owner`'s in `folder`. These guard shared sticky folders such as /tmp.
-pub(crate) fn is_protected(name: &str, folder: BorrowedFd<'_>, owner: u32) -> bool {
-    let level = || {
-        std::fs::read_to_string(format!("/proc/sys/fs/protected_{name}"))
-            .ok()?
-            .trim()
-            .parse::<u8>()
-            .ok()
+/// Whether the kernel's guard on shared sticky folders, such as /tmp, bars the guest from `file` in `folder`:
+/// from following it if it is a symbolic link, and otherwise from opening it with `O_CREAT`.
+pub(crate) fn is_protected(folder: BorrowedFd<'_>, file: &Metadata) -> Result<bool, Errno> {
+    if file.uid() == nix::unistd::geteuid().as_raw() {
+        return Ok(false);
+    }
+    let folder = fstat(folder).for_guest()?;
+    if folder.st_mode & libc::S_ISVTX == 0
+        || folder.st_mode & 0o022 == 0
+        || folder.st_uid == file.uid()
+    {
+        return Ok(false);
+    }
+    // A setting that cannot be read counts as its strictest value.
+    let level = |name: &str, strictest: u8| {
+        let text = std::fs::read_to_string(format!("/proc/sys/fs/protected_{name}"));
+        text.ok().and_then(|text| text.trim().parse().ok()).unwrap_or(strictest)
     };
-    owner != nix::unistd::geteuid().as_raw()
-        && fstat(folder).is_ok_and(|folder| {
-            let needed = if folder.st_mode & 0o002 != 0 { 1 } else { 2 };
-            folder.st_mode & libc::S_ISVTX != 0
-                && folder.st_mode & 0o022 != 0
-                && folder.st_uid != owner
-                && level().unwrap_or(1) >= needed
-        })
+    let level = match file.mode() & libc::S_IFMT {
+        libc::S_IFLNK => level("symlinks", 1),
+        libc::S_IFREG => level("regular", 2),
+        libc::S_IFIFO => level("fifos", 2),
+        _ => 1,
+    };
+    // Level 1 guards the folders that everyone can write to, and level 2 also those that a group can.
+    Ok(level >= if folder.st_mode & 0o002 != 0 { 1 } else { 2 })
 }
 
 pub(crate) struct Walk<'a> {
@@ -227,17 +237,23 @@ impl<'a> Walk<'a> {
         link: &Pinned,
         is_last: bool,
     ) -> Result<Lead, Errno> {
-        if self.links.len() == MAX_LINKS || self.flags.contains(ResolveFlag::RESOLVE_NO_SYMLINKS) {
+        if self.links.len() == MAX_LINKS {
             return Err(Errno::ELOOP);
         }
         // The kernel guards only a link that ends the path.
-        if is_last && is_protected("symlinks", folder.as_fd(), link.metadata.uid()) {
+        if is_last && is_protected(folder.as_fd(), &link.metadata)? {
             return Err(Errno::EACCES);
+        }
+        let (file_system, mount_flags) = sys::mount_of(link.as_fd())?;
+        if mount_flags & ST_NOSYMFOLLOW != 0
+            || self.flags.contains(ResolveFlag::RESOLVE_NO_SYMLINKS)
+        {
+            return Err(Errno::ELOOP);
         }
         let place = path_of(folder.as_fd())?;
         self.links.push(place.join(OsStr::from_bytes(name)));
         let text = || readlinkat(link, "").for_guest().map(|text| Lead::Text(text.into_vec()));
-        if !link.is_on(PROC_SUPER_MAGIC)? {
+        if file_system != libc::PROC_SUPER_MAGIC {
             return text();
         }
         let (sandbox, pid) = (self.call.sandbox(), self.call.process().id());

@@ -3,24 +3,22 @@
 use std::borrow::Cow;
 use std::collections::HashSet;
 use std::fs::{File, Metadata};
+use std::io;
 use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
 use sbx_core::text::show;
-use sbx_core::{Call, Errno, Error, Process, Result};
+use sbx_core::{Call, Errno, Error, Process, Result, procfs};
 use sbx_handler_broker::{Operation, Request, Target};
 
+use crate::hard_links::{HardLinks, has_other_names};
 use crate::pattern::{Pattern, PatternError, Relation};
 use crate::refusal;
+use crate::search::{Missed, search};
 
 const MAX_PATTERNS: usize = 4096;
-/// The most entries that one search of a tree looks at.
-const MAX_ENTRIES: usize = 1_000_000;
-
-type FileId = (u64, u64);
 
 /// The paths and globs that a guest may not use.
 #[derive(Debug, Default)]
@@ -28,8 +26,8 @@ pub struct Denied {
     patterns: Vec<Pattern>,
     granted: Vec<PathBuf>,
     mirror: Option<Mirror>,
-    /// The denied files that have other names too. `None` if there were too many files to search.
-    linked: OnceLock<Option<HashSet<FileId>>>,
+    /// The guest cannot link a denied file, so one search serves the whole run.
+    hard_links: OnceLock<HardLinks>,
     pub(crate) turn: tokio::sync::Mutex<()>,
 }
 
@@ -108,7 +106,7 @@ impl Denied {
     }
 
     /// Does the slow part of [`judge`](Self::judge) on another thread, the one time that it is needed.
-    pub(crate) async fn prepare(self: &Arc<Self>, request: &Request) -> Result<()> {
+    pub(crate) async fn prepare(self: &Arc<Self>, call: &Call, request: &Request) -> Result<()> {
         let mut files = [Some(request.target()), request.destination()]
             .into_iter()
             .flatten()
@@ -121,11 +119,15 @@ impl Denied {
                     .path()
                     .is_ok_and(|path| self.relation(&path) == Relation::Apart)
         };
-        if self.linked.get().is_none() && (files.any(has_other_names) || would_hide()) {
+        if self.hard_links.get().is_none() && (files.any(has_other_names) || would_hide()) {
+            // A denied folder may lie outside every grant, where only the caller's own rights reach.
             let this = self.clone();
-            tokio::task::spawn_blocking(move || this.linked().is_some())
-                .await
-                .map_err(Error::failure)?;
+            let find = async { tokio::task::spawn_blocking(move || this.find_hard_links()).await };
+            let found = call.sandbox().unconfined(find).await?.map_err(Error::failure)?;
+            let found = found.map_err(|error| {
+                call.deny(Errno::of(error), "the search for hard links to denied files failed")
+            })?;
+            self.hard_links.get_or_init(|| found);
         }
         Ok(())
     }
@@ -139,7 +141,10 @@ impl Denied {
 
     /// The same, for a caller that has the `path` already.
     pub(crate) fn judge_at(&self, call: &Call, target: &Target, path: &Path) -> Result<()> {
-        let mut names = [path].into_iter().chain(target.links().iter().map(PathBuf::as_path));
+        // A descriptor of a file that has lost this name, but has another, shows it with a mark.
+        let former = without_deleted_mark(path).filter(|_| target.entry().is_none());
+        let links = target.links().iter().map(PathBuf::as_path);
+        let mut names = [path].into_iter().chain(former).chain(links);
         if let Some(denied) = names.find(|path| self.matches(path)) {
             return Err(refusal(call, denied));
         }
@@ -211,7 +216,7 @@ impl Denied {
             .components()
             .collect::<PathBuf>();
         let mut verdict = Ok(());
-        let complete = search(&top, |inner, is_link| {
+        let mut missed = search(&top, |inner, is_link| {
             let [old, new] = [from, to].map(|place| place.join(inner));
             let [was, will_be] = [&old, &new].map(|path| self.relation(path));
             if was == Relation::Within
@@ -222,9 +227,13 @@ impl Denied {
             }
             verdict.is_ok() && was.max(will_be) == Relation::Above
         });
+        // Nothing has a name that is too long, as the rename itself will say.
+        missed.places.retain(|(place, error)| {
+            *place != top || error.raw_os_error() != Some(libc::ENAMETOOLONG)
+        });
         // To `mv` this error means: copy instead. Each file is then judged by itself.
         verdict.and_then(|()| {
-            if complete == Search::Complete {
+            if missed.is_nothing() {
                 Ok(())
             } else {
                 Err(call.deny(Errno::EXDEV, from.as_os_str().as_bytes()))
@@ -233,97 +242,100 @@ impl Denied {
     }
 
     fn is_alias(&self, file: &Metadata) -> bool {
-        has_other_names(file) && self.linked().is_none_or(|linked| linked.contains(&self.id(file)))
+        has_other_names(file) && self.ask_hard_links(|links| links.may_include(file))
     }
 
-    /// A mirror has device numbers of its own, so with one the inode number alone counts.
-    fn id(&self, file: &Metadata) -> FileId {
-        (if self.mirror.is_some() { 0 } else { file.dev() }, file.ino())
+    /// Puts `question` to the search's result. If the search fails, the answer is yes.
+    fn ask_hard_links(&self, question: impl FnOnce(&HardLinks) -> bool) -> bool {
+        if let Some(links) = self.hard_links.get() {
+            return question(links);
+        }
+        match self.find_hard_links() {
+            // This thread has only the guest's rights, and `prepare` may get further.
+            Ok(links) if links.was_shut_out => question(&links.without_doubts()),
+            Ok(links) => question(self.hard_links.get_or_init(|| links)),
+            Err(_) => true,
+        }
     }
 
-    /// The guest cannot link a denied file, so one search serves the whole run.
-    fn linked(&self) -> Option<&HashSet<FileId>> {
-        let find = || {
-            let mut tops = Vec::new();
-            for pattern in &self.patterns {
-                let head = pattern.head();
-                if pattern.relation(&head) == Relation::Within
-                    || self.granted.iter().any(|root| head.starts_with(root))
-                {
-                    tops.push(head);
-                } else {
-                    tops.extend(
-                        self.granted.iter().filter(|root| root.starts_with(&head)).cloned(),
-                    );
-                }
-            }
-            tops.sort();
-            tops.dedup_by(|inner, outer| inner.starts_with(outer));
-            let mut linked = HashSet::new();
-            let mirror = self.mirror.as_ref().map(|mirror| {
-                (
-                    mirror.shown.clone(),
-                    format!("/proc/thread-self/fd/{}/.", mirror.root.as_raw_fd()).into(),
-                )
-            });
-            for (top, way) in tops.into_iter().map(|top| (top.clone(), top)).chain(mirror) {
-                let searched = search(&way, |inner, _| {
-                    let path = top.join(inner).components().collect::<PathBuf>();
-                    let relation = self.relation(&path);
-                    let file = (relation == Relation::Within)
-                        .then(|| {
-                            way.join(inner)
-                                .components()
-                                .collect::<PathBuf>()
-                                .symlink_metadata()
-                                .ok()
-                        })
-                        .flatten();
-                    linked.extend(file.filter(has_other_names).map(|file| self.id(&file)));
-                    // These have no hard links, and are large.
-                    relation != Relation::Apart
-                        && !path.starts_with("/proc")
-                        && !path.starts_with("/sys")
-                });
-                if searched == Search::TooLarge {
-                    return None;
-                }
-            }
-            Some(linked)
-        };
-        self.linked.get_or_init(find).as_ref()
-    }
-
-    /// Checks the files that `process` has just loaded: its program and that one's interpreter.
-    pub(crate) fn judge_image(&self, process: &Process) -> Result<(), String> {
-        let unreadable =
-            |_| "a program that cannot be read was executed, and it may be a denied one".to_owned();
-        let mut seen = HashSet::new();
-        let mappings = match std::fs::read_dir(format!("/proc/{}/map_files", process.id())) {
-            // It has been killed meanwhile.
-            Err(error) if error.kind() == std::io::ErrorKind::NotFound => return Ok(()),
-            mappings => mappings.map_err(unreadable)?,
-        };
-        for mapping in mappings.flatten() {
-            let path = match mapping.path().read_link() {
-                Err(error) if error.kind() == std::io::ErrorKind::NotFound => continue,
-                path => path.map_err(unreadable)?,
-            };
-            let unmarked = path
-                .as_os_str()
-                .as_bytes()
-                .strip_suffix(b" (deleted)")
-                .map(std::ffi::OsStr::from_bytes);
-            let is_alias = || {
-                let in_guest = Path::new(&format!("/proc/{}/root", process.id()))
-                    .join(path.strip_prefix("/").unwrap_or(&path));
-                in_guest.metadata().is_ok_and(|file| self.is_alias(&file))
-            };
-            if seen.insert(path.clone())
-                && (self.matches(&path)
-                    || unmarked.is_some_and(|path| self.matches(path.as_ref()))
-                    || is_alias())
+    /// The folders in which denied files can be.
+    fn places_to_search(&self) -> Vec<PathBuf> {
+        let mut tops = Vec::new();
+        for pattern in &self.patterns {
+            let head = pattern.head();
+            if pattern.relation(&head) == Relation::Within
+                || self.granted.iter().any(|root| head.starts_with(root))
             {
+                tops.push(head);
+            } else {
+                tops.extend(self.granted.iter().filter(|root| root.starts_with(&head)).cloned());
+            }
+        }
+        tops.sort();
+        tops.dedup_by(|inner, outer| inner.starts_with(outer));
+        tops
+    }
+
+    fn find_hard_links(&self) -> io::Result<HardLinks> {
+        let mut links = HardLinks::new(self.mirror.is_some());
+        let mirror = self.mirror.as_ref().map(|mirror| {
+            let way = format!("/proc/thread-self/fd/{}/.", mirror.root.as_raw_fd());
+            (mirror.shown.clone(), way.into())
+        });
+        let places = self.places_to_search().into_iter().map(|top| (top.clone(), top));
+        for (top, way) in places.chain(mirror) {
+            let mut unexamined = Missed::default();
+            let unlisted = search(&way, |inner, _| {
+                let [path, reached] =
+                    [&top, &way].map(|start| start.join(inner).components().collect::<PathBuf>());
+                // These have no hard links, and are large.
+                if path.starts_with("/proc") || path.starts_with("/sys") {
+                    return false;
+                }
+                let relation = self.relation(&path);
+                if relation == Relation::Within
+                    && let Some(file) = unexamined.check(&reached, reached.symlink_metadata())
+                {
+                    links.add(&file);
+                }
+                relation != Relation::Apart
+            });
+            links.add_missed(unlisted)?;
+            links.add_missed(unexamined)?;
+        }
+        Ok(links)
+    }
+
+    /// Checks the files that `process` has just loaded: its program and that one's interpreter. A process
+    /// that has been killed meanwhile fails the check, like any other that cannot be looked at.
+    pub(crate) fn judge_image(&self, process: &Process) -> Result<(), String> {
+        let unreadable = |error: io::Error| match error.raw_os_error() {
+            Some(libc::EACCES | libc::EPERM | libc::ENOENT) => {
+                "a program that cannot be read was executed, and it may be a denied one".to_owned()
+            }
+            _ => format!("cannot check whether the program that was executed is denied: {error}"),
+        };
+        let (folder, mut seen) = (PathBuf::from(format!("/proc/{}", process.id())), HashSet::new());
+        for mapping in folder.join("map_files").read_dir().map_err(unreadable)? {
+            let mapping = mapping.map_err(unreadable)?;
+            let path = mapping.path().read_link().map_err(unreadable)?;
+            if !seen.insert(path.clone()) {
+                continue;
+            }
+            let former = without_deleted_mark(&path);
+            let in_guest = folder.join("root").join(path.strip_prefix("/").unwrap_or(&path));
+            let is_alias = match in_guest.metadata() {
+                Ok(file) => self.is_alias(&file),
+                Err(_) if path.as_os_str().as_bytes().starts_with(b"/memfd:") => false,
+                // Its path has changed or been closed since it was loaded.
+                Err(_) => {
+                    let inodes = mapped_inodes(process).map_err(unreadable)?;
+                    self.ask_hard_links(|links| {
+                        inodes.iter().any(|one| links.may_include_inode(*one))
+                    })
+                }
+            };
+            if is_alias || self.matches(&path) || former.is_some_and(|path| self.matches(path)) {
                 return Err(format!("{} is denied, and was about to run", show(path)));
             }
         }
@@ -331,49 +343,13 @@ impl Denied {
     }
 }
 
-fn has_other_names(file: &Metadata) -> bool {
-    !file.is_dir() && file.nlink() > 1
+/// `path` without the mark that `/proc` puts after a name that has been removed, if it has that.
+fn without_deleted_mark(path: &Path) -> Option<&Path> {
+    let name = path.as_os_str().as_bytes().strip_suffix(b" (deleted)")?;
+    Some(std::ffi::OsStr::from_bytes(name).as_ref())
 }
 
-#[derive(PartialEq, Eq)]
-enum Search {
-    Complete,
-    /// Some folder could not be listed.
-    Partial,
-    TooLarge,
-}
-
-/// Shows `visit` each path under `top`, relative to it and starting with the empty one, and whether it is
-/// a symbolic link. It goes into a folder if `visit` returns true.
-fn search(top: &Path, mut visit: impl FnMut(&Path, bool) -> bool) -> Search {
-    let file = match top.symlink_metadata() {
-        Ok(file) => file,
-        // The guest may have closed the folder above, and can open it again at any time.
-        Err(error) if error.kind() == std::io::ErrorKind::PermissionDenied => {
-            return Search::Partial;
-        }
-        Err(_) => return Search::Complete,
-    };
-    let (mut folders, mut seen, mut result) = (Vec::new(), 0, Search::Complete);
-    if visit("".as_ref(), file.is_symlink()) && file.is_dir() {
-        folders.push(PathBuf::new());
-    }
-    while let Some(folder) = folders.pop() {
-        let Ok(entries) = top.join(&folder).read_dir() else {
-            result = Search::Partial;
-            continue;
-        };
-        for entry in entries {
-            seen += 1;
-            match entry.and_then(|entry| Ok((folder.join(entry.file_name()), entry.file_type()?))) {
-                _ if seen > MAX_ENTRIES => return Search::TooLarge,
-                Ok((inner, kind)) if visit(&inner, kind.is_symlink()) && kind.is_dir() => {
-                    folders.push(inner)
-                }
-                Ok(_) => {}
-                Err(_) => result = Search::Partial,
-            }
-        }
-    }
-    result
+fn mapped_inodes(process: &Process) -> io::Result<Vec<u64>> {
+    let maps = procfs::try_read(process.id(), "maps")?;
+    Ok(maps.lines().filter_map(|line| line.split_whitespace().nth(4)?.parse().ok()).collect())
 }

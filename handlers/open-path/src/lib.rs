@@ -7,8 +7,10 @@
 #![forbid(unsafe_code)]
 
 mod deny;
+mod hard_links;
 mod listing;
 mod pattern;
+mod search;
 mod shared_memory;
 mod view;
 mod virtual_files;
@@ -26,7 +28,8 @@ use sbx_core::{
     Reason, Result, Syscall as S,
 };
 use sbx_handler_broker::{
-    Operation, Request, Target, attribute_interests, context_interests, open_peer, watch_context,
+    Operation, Request, Target, attribute_interests, close_unlocked_files, context_interests,
+    open_peer, watch_context,
 };
 use shared_memory::SharedMemory;
 use view::View;
@@ -47,6 +50,9 @@ const UNCHECKABLE_IOCTLS: [u32; 10] = [
     0x4008_941a,
     0x5000_943f,
 ];
+
+/// The flags of an open that say what its descriptor is for.
+const MODE_BITS: i32 = libc::O_ACCMODE | libc::O_PATH;
 
 /// The handler. All paths given to it must be absolute and free of links.
 #[derive(Debug, Default)]
@@ -135,13 +141,24 @@ impl OpenPath {
 
     async fn open(&self, call: &Call) -> Result<Answer> {
         let open: Open = call.args()?;
-        let (how, spelled) = (open.how(call)?, open.path.read(call)?);
+        let how = open.how(call);
+        // Landlock does not judge an open with the access mode 3.
+        let is_mode_3 = how.as_ref().is_ok_and(|how| how.flags & MODE_BITS == libc::O_ACCMODE);
+        let leave_to_kernel = self.denied.is_none() && !is_mode_3;
+        let (how, spelled) = match how.and_then(|how| Ok((how, open.path.read(call)?))) {
+            // The memory of a program that may be executed but not read is closed to the supervisor.
+            Err(_) if leave_to_kernel => return Ok(Answer::PassDespiteRace),
+            read => read?,
+        };
         if let Some(answer) = self.files.open_by_spelling(call, &spelled, &how)? {
             return Ok(answer);
         }
         let is_terminal = self.terminals && spelled.starts_with("/dev/pts");
-        let leave_to_kernel = self.denied.is_none();
-        if !self.resolves_every_open() && !is_terminal && !self.files.has_name_of(&spelled) {
+        if leave_to_kernel
+            && self.view.is_empty()
+            && !is_terminal
+            && !self.files.has_name_of(&spelled)
+        {
             return Ok(Answer::PassDespiteRace);
         }
         let request = match Request::of(call) {
@@ -162,9 +179,9 @@ impl OpenPath {
             request.permit();
         }
         match &self.denied {
-            None if !is_terminal => Ok(Answer::PassDespiteRace),
+            None if leave_to_kernel && !is_terminal => Ok(Answer::PassDespiteRace),
             Some(denied) if request.target().file().is_some() => {
-                denied.prepare(&request).await?;
+                denied.prepare(call, &request).await?;
                 denied.judge_at(call, request.target(), &path).map(|()| request.proceed())
             }
             _ => self.broker(call, request).await,
@@ -173,7 +190,7 @@ impl OpenPath {
 
     async fn refuse_denied(&self, call: &Call, request: &Request) -> Result<()> {
         let Some(denied) = &self.denied else { return Ok(()) };
-        denied.prepare(request).await?;
+        denied.prepare(call, request).await?;
         denied.judge(call, request)
     }
 
@@ -191,7 +208,7 @@ impl OpenPath {
             self.refuse_denied(call, &request).await?;
             return Ok(request.proceed());
         };
-        denied.prepare(&request).await?;
+        denied.prepare(call, &request).await?;
         // A rename changes what other paths mean. So each change is judged and made in one turn.
         Ok(Answer::Emulate(Emulation::new(|call| async move {
             let _turn = denied.turn.lock().await;
@@ -221,11 +238,14 @@ impl OpenPath {
     }
 }
 
-/// Pipes, sockets and deleted files are nobody's but their holders'.
+/// Pipes, sockets and deleted files are nobody's but their holders'. Anyone can take hold of a file before it
+/// is deleted, by a descriptor that gives no access, so such a descriptor does not count.
 fn is_nameless(target: &Target, path: &Path) -> bool {
     target.metadata().is_some_and(|file| {
         let kind = file.file_type();
-        kind.is_file() && file.nlink() == 0
+        let is_held =
+            || target.is_open_for_access() || path.as_os_str().as_bytes().starts_with(b"/memfd:");
+        kind.is_file() && file.nlink() == 0 && is_held()
             || path.is_relative() && (kind.is_fifo() || kind.is_socket())
     })
 }
@@ -233,7 +253,9 @@ fn is_nameless(target: &Target, path: &Path) -> bool {
 /// A file that the guest can write anyway, such as `/dev/null` or its own output.
 fn takes_writes(target: &Target) -> bool {
     target.is_open_for_writing()
-        || target.metadata().is_some_and(|file| file.rdev() == libc::makedev(1, 3))
+        || target.metadata().is_some_and(|file| {
+            file.file_type().is_char_device() && file.rdev() == libc::makedev(1, 3)
+        })
 }
 
 fn refusal(call: &Call, path: &Path) -> Error {
@@ -253,6 +275,7 @@ impl Handler for OpenPath {
         }
         for (call, flags) in [(S::open, Arg::int(1)), (S::openat, Arg::int(2))] {
             let is_real = flags.has_none(libc::O_PATH);
+            interests = interests.when(call, [flags.masked(MODE_BITS as u64).is(libc::O_ACCMODE)]);
             if self.resolves_every_open() || !self.files.is_empty() {
                 interests = interests.when(call, [is_real]).call(S::openat2);
             } else if self.shared_memory.is_some() || self.terminals {
@@ -320,6 +343,9 @@ impl Handler for OpenPath {
     }
 
     fn event(&self, event: &Event<'_>) {
+        if let Event::Finished { .. } = event {
+            close_unlocked_files();
+        }
         // Exec cannot be made for the guest. What it has loaded is checked before any of that runs.
         if let (Event::Executed { process, sandbox, stopped, .. }, Some(denied)) = (event, &self.denied)
             && let Err(problem) = denied.judge_image(process)

@@ -4,17 +4,23 @@ use std::os::fd::AsFd;
 
 use nix::sys::stat::fstat;
 use nix::sys::statfs::{PROC_SUPER_MAGIC, fstatfs};
-use sbx_core::{Answer, Call, Result, Syscall};
-use sbx_handler_broker::read_folder;
+use sbx_core::{Answer, Call, Errno, Result, Syscall};
+use sbx_handler_broker::{LockSafeFd, read_folder};
 
 const PROC_ROOT_INODE: u64 = 1;
 /// In both kinds of entry, an inode number and an offset come before the length.
 const LENGTH_AT: usize = 16;
 
 pub(crate) fn list(call: &Call) -> Result<Answer> {
-    let folder = call.descriptor(call.arg(0))?;
-    let is_proc = fstat(&folder).is_ok_and(|status| status.st_ino == PROC_ROOT_INODE)
-        && fstatfs(&folder).is_ok_and(|fs| fs.filesystem_type() == PROC_SUPER_MAGIC);
+    let folder = match LockSafeFd::copy(call, call.arg(0)) {
+        // The descriptors of a program that may be executed but not read cannot be copied.
+        Err(error) if error.errno().is_none() && is_unreadable(call) => {
+            return Ok(Answer::PassDespiteRace);
+        }
+        folder => folder?,
+    };
+    let is_proc = fstat(&folder).map_err(Errno::of)?.st_ino == PROC_ROOT_INODE
+        && fstatfs(&folder).map_err(Errno::of)?.filesystem_type() == PROC_SUPER_MAGIC;
     if !is_proc {
         // By swapping the descriptor a guest could learn which pids exist, which `stat` tells it anyway.
         return Ok(Answer::PassDespiteRace);
@@ -43,4 +49,9 @@ pub(crate) fn list(call: &Call) -> Result<Answer> {
     }
     call.write_bytes(call.arg(1), &kept)?;
     Ok(Answer::Value(kept.len() as i64))
+}
+
+fn is_unreadable(call: &Call) -> bool {
+    let link = std::fs::read_link(format!("/proc/{}/exe", call.thread().id()));
+    link.is_err_and(|error| matches!(error.raw_os_error(), Some(libc::EACCES | libc::ENOENT)))
 }

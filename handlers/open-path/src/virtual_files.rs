@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::fs::File;
-use std::io::{self, Read, Write};
+use std::io::{self, Write};
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -10,10 +10,11 @@ use std::sync::Arc;
 
 use nix::fcntl::{FcntlArg, SealFlag, fcntl};
 use nix::sys::memfd::{MFdFlags, memfd_create};
+use nix::sys::uio::pread;
 use sbx_core::args::{OpenHow, PathArg};
 use sbx_core::text::show;
 use sbx_core::{Answer, Arg, Call, Errno, Interests, Result, Syscall as S};
-use sbx_handler_broker::{Last, Target};
+use sbx_handler_broker::{Last, LockSafeFd, Target};
 use serde::Deserialize;
 
 use crate::refusal;
@@ -272,11 +273,15 @@ fn following(source: &Path) -> io::Result<VirtualFile> {
     if !status.is_file() || status.len() > MAX_SOURCE_BYTES {
         return Err(io::Error::other("it must be a plain file of 64 MiB at most"));
     }
-    let file = std::sync::Mutex::new(File::open(source)?);
+    let file = LockSafeFd::from(OwnedFd::from(File::open(source)?));
     Ok(VirtualFile::generated(move |_| {
-        let (mut file, mut content) = (sbx_core::lock(&file), Vec::new());
-        io::Seek::rewind(&mut *file)?;
-        Read::by_ref(&mut *file).take(MAX_SOURCE_BYTES).read_to_end(&mut content)?;
+        let (mut content, mut piece) = (Vec::new(), vec![0; 1 << 16]);
+        while (content.len() as u64) < MAX_SOURCE_BYTES {
+            match pread(&file, &mut piece, content.len() as i64).map_err(io::Error::from)? {
+                0 => break,
+                length => content.extend_from_slice(&piece[..length]),
+            }
+        }
         Ok(content)
     }))
 }

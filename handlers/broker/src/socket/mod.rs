@@ -26,7 +26,7 @@ pub use crate::sys::wait_for_full_reads;
 
 use crate::context::guest_file;
 use crate::umask::has_own_context;
-use crate::{ForGuest, Target, sys, with_umask};
+use crate::{ForGuest, LockSafeFd, Target, sys, with_umask};
 
 /// The kinds of socket that policies tell apart.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -145,7 +145,7 @@ impl Socket {
     /// The socket in `call`'s first argument. Every handler that asks gets the same one.
     pub fn of(call: &Call) -> Result<Arc<Self>> {
         call.pinned(|| {
-            let fd = call.descriptor(call.arg(0))?;
+            let fd = LockSafeFd::copy(call, call.arg(0))?;
             let option = |name| sys::socket_option(fd.as_fd(), name);
             let domain = option(libc::SO_DOMAIN)?;
             let kind = match domain {
@@ -161,7 +161,7 @@ impl Socket {
                 }
                 _ => Kind::Other,
             };
-            Ok(Self { fd, kind, domain })
+            Ok(Self { fd: fd.into_inner(), kind, domain })
         })
     }
 

@@ -1,7 +1,7 @@
 //! Sending for the guest.
 
 use std::ops::Range;
-use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd};
 use std::sync::Arc;
 
 use libc::{MSG_DONTWAIT, MSG_FASTOPEN, MSG_NOSIGNAL, MSG_OOB};
@@ -9,6 +9,7 @@ use sbx_core::args::{GuestPtr, Plain};
 use sbx_core::{Call, Errno, Result};
 
 use super::{Address, Destination, Kind, Socket};
+use crate::LockSafeFd;
 use crate::sys::{self, MAX_ADDRESS};
 
 const MAX_BUFFERS: u64 = 1024;
@@ -169,7 +170,7 @@ impl Message {
     }
 
     /// Replaces the guest's descriptor numbers by ours, which stay open as long as the result.
-    fn translate_control(&mut self, call: &Call, socket: &Socket) -> Result<Vec<OwnedFd>> {
+    fn translate_control(&mut self, call: &Call, socket: &Socket) -> Result<Vec<LockSafeFd>> {
         const IPV6_2292RTHDR: i32 = 5;
         let (mut descriptors, mut at) = (Vec::new(), 0);
         while let Some(header) = self.control.get(at..at + CONTROL_HEADER) {
@@ -188,8 +189,8 @@ impl Message {
                         if descriptors.len() == MAX_DESCRIPTORS {
                             return Err(Errno::EINVAL.into());
                         }
-                        let copy = call.descriptor(i32::from_bytes(number))?;
-                        copy.as_raw_fd().to_bytes(number);
+                        let copy = LockSafeFd::copy(call, i32::from_bytes(number))?;
+                        copy.as_fd().as_raw_fd().to_bytes(number);
                         descriptors.push(copy);
                     }
                 }
