@@ -81,6 +81,7 @@ fn is_caught(grow: &str) {
         "grow",
         &format!(
             "#include <sys/socket.h>
+            #include <sys/stat.h>
             #define MIB (1 << 20)
             #define MAP(size, flags) mmap(0, size, PROT_READ | PROT_WRITE, MAP_ANONYMOUS | flags, -1, 0)
             char zeros[MIB];
@@ -92,7 +93,7 @@ fn is_caught(grow: &str) {
     assert_eq!(ran.exits(137).says("memory").out, "began\n");
     assert_eq!(report["outcome"], "memory");
     assert!(report["peak_memory_bytes"].as_u64().unwrap() > 48 << 20, "{report}");
-    world.run(&["-r", ".", "-m", "512M"], &[&guest, "0"]).prints("began");
+    world.run(&["-r", ".", "-m", "8G"], &[&guest, "0"]).prints("began");
 }
 
 #[test]
@@ -180,4 +181,76 @@ fn the_peak_is_reported_without_a_limit() {
     let (ran, report) = World::new().reported(&[], &python("print(len(b'x' * (50 << 20)) >> 20)"));
     ran.prints("50");
     assert!((50..100).contains(&(report["peak_memory_bytes"].as_u64().unwrap() >> 20)), "{report}");
+}
+
+#[test]
+fn the_watchdog_catches_processes_whose_first_threads_have_ended() {
+    is_caught(
+        "pid_t child;
+        int linger;
+        void *go_on(void *unused) {
+            if (child) waitpid(child, 0, 0), exit(0);
+            usleep(100000);
+            memset(MAP(160 * MIB, MAP_PRIVATE | MAP_NORESERVE), 1, 160 * MIB);
+            sleep(linger);
+            exit(0);
+        }
+        __attribute__((constructor)) void note(int argc, char **argv) { linger = atoi(argv[1]); }
+        void grow(void) { pthread_t thread; child = fork(); pthread_create(&thread, 0, go_on, 0); pthread_exit(0); }",
+    );
+}
+
+#[test]
+fn the_watchdog_catches_a_file_in_a_threads_own_descriptor_table() {
+    is_caught(
+        "int filled[2];
+        void *fill(void *unused) {
+            unshare(CLONE_FILES);
+            int fd = shm_open(\"/m\", O_RDWR | O_CREAT, 0600);
+            shm_unlink(\"/m\");
+            for (int i = 0; i < 160; i++) write(fd, zeros, MIB);
+            write(filled[1], zeros, 1);
+            pause();
+        }
+        void grow(void) { pthread_t thread; pipe(filled); pthread_create(&thread, 0, fill, 0); read(filled[0], zeros, 1); }",
+    );
+}
+
+#[test]
+fn the_watchdog_catches_the_files_of_a_program_that_cannot_be_read() {
+    let opens =
+        ["memfd_create(\"m\", 0)", "shm_open(\"/m\", O_RDWR | O_CREAT, 0600); shm_unlink(\"/m\")"];
+    for open in opens {
+        let world = World::new();
+        let source = format!(
+            "char zeros[1 << 20];
+            int main(int argc, char **argv) {{
+                if (argc == 2) {{ int fd = {open}; dup2(fd, 9); execl(\"closed\", \"closed\", argv[1], \"again\", NULL); }}
+                puts(\"began\"); fflush(0);
+                for (int i = 0; i < 160; i++) write(9, zeros, sizeof zeros);
+                sleep(atoi(argv[1]));
+            }}"
+        );
+        let [guest, closed] = ["open", "closed"].map(|name| world.compile(name, &source));
+        world.host(&["chmod", "111", &closed]).ok();
+        let (ran, report) = world.reported(&["-r", ".", "-m", "48M"], &[&guest, "20"]);
+        assert_eq!((ran.out.as_str(), &report["outcome"]), ("began\n", &"memory".into()), "{ran}");
+        world.run(&["-r", ".", "-m", "8G"], &[&guest, "0"]).prints("began");
+    }
+}
+
+#[test]
+fn the_watchdog_catches_files_in_a_folder_that_is_too_deep_to_search() {
+    is_caught(
+        "void grow(void) {
+            char link[64], path[4096] = {0};
+            sprintf(link, \"/proc/self/fd/%d\", shm_open(\"/m\", O_RDWR | O_CREAT, 0600));
+            readlink(link, path, sizeof path - 1);
+            *strrchr(path, '/') = 0;
+            if (chdir(path)) exit(1);
+            for (int i = 0; i < 70; i++) mkdir(\"d\", 0700), chdir(\"d\");
+            int fd = creat(\"file\", 0600);
+            for (int i = 0; i < 160; i++) write(fd, zeros, MIB);
+        }",
+    );
 }

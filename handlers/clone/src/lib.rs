@@ -88,9 +88,10 @@ impl TaskLimits {
     fn has_too_many_zombies(&self) -> bool {
         let mut ended = lock(&self.ended);
         if ended.len() >= MAX_ZOMBIES {
-            ended.retain(|pid| {
-                procfs::read(*pid, "stat")
-                    .is_some_and(|stat| procfs::stat_field(&stat, 3) == Some("Z"))
+            // One that cannot be looked at still counts.
+            ended.retain(|pid| match procfs::try_read(*pid, "stat") {
+                Ok(stat) => procfs::stat_field(&stat, 3) == Some("Z"),
+                Err(error) => !procfs::is_absent(&error),
             });
         }
         ended.len() >= MAX_ZOMBIES

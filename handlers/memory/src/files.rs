@@ -3,10 +3,15 @@
 //! A guest can keep a memfd alive without a descriptor to show for it, in a mapping or in a socket's
 //! queue. So each is pinned here from its creation. When no descriptor of it is left in sight, the pin
 //! is dropped, and inotify tells whether the file went with it. If not, its last size stays charged.
+//!
+//! Some files cannot be looked at: those of a process that is closed to the supervisor, and those in a folder
+//! that is. Then no pin is dropped, and all that the folders' file systems have gained is charged.
 
 use std::collections::HashMap;
-use std::fs::File;
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::ffi::CStr;
+use std::fs::{File, Metadata};
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
@@ -14,14 +19,19 @@ use std::time::{Duration, Instant};
 use nix::dir::Dir;
 use nix::fcntl::{AtFlags, OFlag};
 use nix::sys::inotify::{AddWatchFlags, InitFlags, Inotify, WatchDescriptor};
-use nix::sys::stat::{Mode, fstatat};
-use nix::sys::statfs::{TMPFS_MAGIC, fstatfs, statfs};
-use sbx_core::{Access, Control};
+use nix::sys::stat::{Mode, fstat, fstatat};
+use nix::sys::statfs::{TMPFS_MAGIC, fstatfs};
+use sbx_core::{Access, Control, procfs};
+
+use crate::blindness::Blindness;
 
 /// A device and an inode number.
 pub(crate) type FileId = (u64, u64);
 
-/// Pins take the supervisor's descriptors. Files beyond them count while a descriptor is in sight.
+/// The entry for what the folders' file systems have gained, beyond the files that were seen.
+const UNEXPLAINED: FileId = (0, 0);
+
+/// Pins take the supervisor's descriptors. Files beyond them count with the size that they were last seen at.
 const MAX_PINS: usize = 128;
 const MAX_DEPTH: usize = 64;
 /// About what the kernel spends on an inode and its name.
@@ -36,8 +46,13 @@ const SLACK: u64 = 1 << 20;
 #[derive(Debug, Default)]
 pub(crate) struct Files {
     folders: Vec<OwnedFd>,
+    /// For the device of each folder, which of the folders is on it first.
+    devices: HashMap<u64, usize>,
+    /// The bytes that others had on the folders' file systems, when all of the sandbox's were last in sight.
+    fill_of_others: u64,
     pinned: HashMap<FileId, File>,
-    out_of_sight: HashMap<WatchDescriptor, (FileId, u64)>,
+    /// The files that live on without a pin, each with its last known size.
+    unpinned: HashMap<WatchDescriptor, (FileId, u64)>,
     inotify: Option<Inotify>,
     is_tmpfs: HashMap<u64, bool>,
     last: Option<Search>,
@@ -55,40 +70,77 @@ fn link_to(fd: &impl AsRawFd) -> PathBuf {
     format!("/proc/self/fd/{}", fd.as_raw_fd()).into()
 }
 
+fn is_deleted(file: &Metadata) -> bool {
+    file.is_file() && file.nlink() == 0
+}
+
+/// The bytes in use on `folder`'s file system, by anyone.
+fn fill_of(folder: &OwnedFd) -> io::Result<u64> {
+    let fs = fstatfs(folder)?;
+    Ok(fs.blocks().saturating_sub(fs.blocks_free()) * fs.block_size() as u64)
+}
+
+/// Turns the error for something that has gone meanwhile into `None`.
+fn unless_gone<T>(result: Result<T, impl Into<io::Error>>) -> io::Result<Option<T>> {
+    match result.map_err(Into::into) {
+        Err(error) if procfs::is_absent(&error) => Ok(None),
+        result => result.map(Some),
+    }
+}
+
 impl Files {
     pub(crate) fn add_folder(&mut self, folder: OwnedFd) {
-        if fstatfs(&folder).is_ok_and(|fs| fs.filesystem_type() == TMPFS_MAGIC) {
-            self.folders.push(folder);
+        // A folder of unknown kind is counted.
+        if fstatfs(&folder).is_ok_and(|fs| fs.filesystem_type() != TMPFS_MAGIC) {
+            return;
         }
+        let device = fstat(&folder).map_or(0, |status| status.st_dev);
+        if !self.devices.contains_key(&device) {
+            self.devices.insert(device, self.folders.len());
+            self.fill_of_others += fill_of(&folder).unwrap_or(0);
+        }
+        self.folders.push(folder);
     }
 
-    pub(crate) fn adopt(&mut self, fd: &OwnedFd) {
-        self.pin(&link_to(fd));
+    /// Starts to follow a new memfd.
+    pub(crate) fn adopt(&mut self, fd: &OwnedFd) -> io::Result<()> {
+        self.examine(&link_to(fd)).map(drop)
     }
 
-    fn pin(&mut self, link: &Path) {
-        if self.pinned.len() < MAX_PINS
-            && let Ok(pin) = Access::open(link)
-            && let Ok(file) = pin.metadata()
-            && self.is_in_memory(&link_to(&pin), &file)
-        {
+    /// If `link` leads to a deleted file in memory, pins that where there is room, and returns its status.
+    fn examine(&mut self, link: &Path) -> io::Result<Option<Metadata>> {
+        let file = link.metadata()?;
+        if !is_deleted(&file) || self.is_tmpfs.get(&file.dev()) == Some(&false) {
+            return Ok(None);
+        }
+        if self.pinned.contains_key(&(file.dev(), file.ino())) {
+            return Ok(Some(file));
+        }
+        // The guest may swap the descriptor under the link, so from here on only the pin is asked.
+        let pin = Access::open(link)?;
+        let (file, is_tmpfs) = (pin.metadata()?, fstatfs(&pin)?.filesystem_type() == TMPFS_MAGIC);
+        self.is_tmpfs.insert(file.dev(), is_tmpfs);
+        if !is_deleted(&file) || !is_tmpfs {
+            return Ok(None);
+        }
+        if self.pinned.len() < MAX_PINS {
             self.pinned.insert((file.dev(), file.ino()), pin);
+        } else {
+            self.watch(&pin)?;
         }
+        Ok(Some(file))
     }
 
-    fn is_in_memory(&mut self, link: &Path, file: &std::fs::Metadata) -> bool {
-        if !file.is_file() || file.nlink() > 0 {
-            return false;
-        }
-        // The guest may swap the descriptor under the link, so an answer is kept only for the same device.
-        self.is_tmpfs.get(&file.dev()).copied().unwrap_or_else(|| {
-            let Ok(pin) = Access::open(link) else { return false };
-            let (Ok(pinned), Ok(fs)) = (pin.metadata(), statfs(&link_to(&pin))) else {
-                return false;
-            };
-            self.is_tmpfs.insert(pinned.dev(), fs.filesystem_type() == TMPFS_MAGIC);
-            pinned.dev() == file.dev() && fs.filesystem_type() == TMPFS_MAGIC
-        })
+    /// Charges the file's present size until it is seen again or freed.
+    fn watch(&mut self, pin: &File) -> io::Result<()> {
+        let inotify = match &mut self.inotify {
+            Some(inotify) => inotify,
+            none => none.insert(Inotify::init(InitFlags::IN_NONBLOCK | InitFlags::IN_CLOEXEC)?),
+        };
+        let watch = inotify.add_watch(&link_to(pin), AddWatchFlags::IN_DELETE_SELF)?;
+        let file = pin.metadata()?;
+        self.unpinned.insert(watch, ((file.dev(), file.ino()), file.blocks() * 512));
+        Ok(())
     }
 
     /// The bytes in all files, if a search is slow and the last one still serves. Files that have gone
@@ -97,112 +149,183 @@ impl Files {
         let last = self.last.as_ref().filter(|last| {
             Instant::now() < last.good_until
                 && self.pinned.len() < MAX_PINS
-                && self.fill() <= last.fill + SLACK
+                && self.fill().is_ok_and(|fill| fill <= last.fill + SLACK)
         })?;
         let growth = |(id, pin): (&FileId, &File)| {
-            let size = pin.metadata().map_or(0, |file| file.blocks() * 512);
-            size.saturating_sub(last.sizes.get(id).copied().unwrap_or(0))
+            let size = pin.metadata().ok()?.blocks() * 512;
+            Some(size.saturating_sub(last.sizes.get(id).copied().unwrap_or(0)))
         };
-        Some(last.sizes.values().copied().chain(self.pinned.iter().map(growth)).sum())
+        last.sizes.values().copied().map(Some).chain(self.pinned.iter().map(growth)).sum()
     }
 
     /// The bytes in use on the folders' file systems, by anyone.
-    fn fill(&self) -> u64 {
-        let systems = self.folders.iter().filter_map(|folder| fstatfs(folder).ok());
-        systems
-            .map(|fs| fs.blocks().saturating_sub(fs.blocks_free()) * fs.block_size() as u64)
-            .sum()
+    fn fill(&self) -> io::Result<u64> {
+        self.devices.values().map(|index| fill_of(&self.folders[*index])).sum()
     }
 
-    /// The bytes that each file holds. `tids` has one thread of each process.
+    /// The bytes that each file holds. If some may have been left out, `blindness` gets the reason.
     pub(crate) fn sizes(
         &mut self,
         sandbox: &Control,
-        tids: impl Iterator<Item = u32>,
+        blindness: &mut Option<Blindness>,
     ) -> HashMap<FileId, u64> {
-        let (mut sizes, began, fill) = (HashMap::new(), Instant::now(), self.fill());
-        tids.for_each(|tid| self.scan_descriptors(tid, &mut sizes));
-        self.release_unseen(&sizes);
-        if !self.out_of_sight.is_empty() {
-            // A thread can have a descriptor table of its own.
-            sandbox
-                .threads()
-                .iter()
-                .for_each(|thread| self.scan_descriptors(thread.id(), &mut sizes));
-            for (id, size) in self.out_of_sight.values() {
-                sizes.entry(*id).or_insert(*size);
-            }
-        }
-        for folder in &self.folders {
-            scan_folder(folder, c".", 0, &mut sizes);
-        }
+        let (mut sizes, began) = (HashMap::new(), Instant::now());
+        let searched = self.search(sandbox, &mut sizes);
         let cost = began.elapsed();
-        self.last = (cost > SLOW).then(|| Search {
+        self.last = searched.as_ref().ok().filter(|_| cost > SLOW).map(|fill| Search {
             sizes: sizes.clone(),
-            fill,
+            fill: *fill,
             good_until: began + cost * THRIFT,
         });
+        if let Err(cause) = searched {
+            *blindness = Some(cause);
+        }
         sizes
     }
 
-    fn scan_descriptors(&mut self, tid: u32, sizes: &mut HashMap<FileId, u64>) {
-        for link in std::fs::read_dir(format!("/proc/{tid}/fd"))
-            .into_iter()
-            .flatten()
-            .flatten()
-            .map(|entry| entry.path())
-        {
-            // Only a deleted file is worth a stat, which could hang on a network file system.
-            if std::fs::read_link(&link)
-                .is_ok_and(|name| name.as_os_str().as_encoded_bytes().ends_with(b" (deleted)"))
-                && let Ok(file) = link.metadata()
-                && self.is_in_memory(&link, &file)
-            {
-                sizes.insert((file.dev(), file.ino()), file.blocks() * 512);
-                if !self.pinned.contains_key(&(file.dev(), file.ino())) {
-                    self.pin(&link);
-                }
+    /// Fills in `sizes`, and returns the [fill](Self::fill) that they go with.
+    fn search(
+        &mut self,
+        sandbox: &Control,
+        sizes: &mut HashMap<FileId, u64>,
+    ) -> Result<u64, Blindness> {
+        let fill = self.fill().map_err(Blindness::Failed)?;
+        let closed = self.scan_threads(sandbox, sizes).map_err(Blindness::Failed)?;
+        if closed.is_none() {
+            self.release_unseen(sizes);
+        }
+        self.forget_freed();
+        for (id, pin) in &self.pinned {
+            if !sizes.contains_key(id) {
+                sizes.insert(*id, pin.metadata().map_err(Blindness::Failed)?.blocks() * 512);
             }
+        }
+        for (id, size) in self.unpinned.values() {
+            sizes.entry(*id).or_insert(*size);
+        }
+        let mut has_seen_all = closed.is_none();
+        for folder in &self.folders {
+            has_seen_all &= scan_folder(folder, c".", 0, sizes).map_err(Blindness::Failed)?;
+        }
+        let on_devices = sizes.iter().filter(|((device, _), _)| self.devices.contains_key(device));
+        let not_seen = fill.saturating_sub(on_devices.map(|(_, size)| size).sum());
+        if has_seen_all {
+            self.fill_of_others = not_seen;
+        } else {
+            self.fill_of_others = self.fill_of_others.min(not_seen);
+            sizes.insert(UNEXPLAINED, not_seen - self.fill_of_others);
+        }
+        // Such a process could be filling a memfd of which there is no pin.
+        match closed.filter(|_| !self.unpinned.is_empty()) {
+            Some(pid) => Err(Blindness::Closed(pid)),
+            None => Ok(fill),
         }
     }
 
-    fn release_unseen(&mut self, seen: &HashMap<FileId, u64>) {
-        for (id, pin) in self.pinned.extract_if(|id, _| !seen.contains_key(id)) {
-            if self.inotify.is_none() {
-                self.inotify = Inotify::init(InitFlags::IN_NONBLOCK | InitFlags::IN_CLOEXEC).ok();
+    /// Looks through each descriptor table, of which a thread can have its own. Returns the id of a process
+    /// whose descriptors are closed to the supervisor, if there is one.
+    fn scan_threads(
+        &mut self,
+        sandbox: &Control,
+        sizes: &mut HashMap<FileId, u64>,
+    ) -> io::Result<Option<u32>> {
+        let (mut scanned, mut closed) = (HashMap::new(), None);
+        for thread in sandbox.threads() {
+            let (tid, pid) = (thread.id(), thread.process().id());
+            if scanned.get(&pid).is_some_and(|other| procfs::share_descriptors(*other, tid)) {
+                continue;
             }
-            if let (Some(inotify), Ok(file)) = (&self.inotify, pin.metadata())
-                && let Ok(watch) = inotify.add_watch(&link_to(&pin), AddWatchFlags::IN_DELETE_SELF)
-            {
-                self.out_of_sight.insert(watch, (id, file.blocks() * 512));
+            match unless_gone(self.scan_descriptors(tid, sizes)) {
+                Ok(_) => _ = scanned.insert(pid, tid),
+                // The folder of a thread that is ending belongs to root.
+                Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
+                    closed =
+                        closed.or((!thread.is_exiting() && sandbox.counts(tid)).then_some(pid));
+                }
+                Err(error) => return Err(error),
             }
         }
+        Ok(closed)
+    }
+
+    fn scan_descriptors(&mut self, tid: u32, sizes: &mut HashMap<FileId, u64>) -> io::Result<()> {
+        for entry in std::fs::read_dir(format!("/proc/{tid}/fd"))? {
+            let link = entry?.path();
+            // Only a deleted file is worth a stat, which could hang on a network file system.
+            let may_be_deleted = match link.read_link() {
+                Err(error) if error.raw_os_error() == Some(libc::ENAMETOOLONG) => true,
+                name => unless_gone(name)?.is_some_and(|name| {
+                    name.as_os_str().as_encoded_bytes().ends_with(b" (deleted)")
+                }),
+            };
+            let file = match may_be_deleted.then(|| self.examine(&link)) {
+                // These come from a file system with a server or a disk behind it, and never from a tmpfs.
+                Some(Err(error))
+                    if matches!(
+                        error.raw_os_error(),
+                        Some(libc::ESTALE | libc::EIO | libc::ENOTCONN)
+                    ) =>
+                {
+                    None
+                }
+                Some(examined) => unless_gone(examined)?.flatten(),
+                None => None,
+            };
+            sizes.extend(file.map(|file| ((file.dev(), file.ino()), file.blocks() * 512)));
+        }
+        Ok(())
+    }
+
+    /// Swaps the pin of each file that was not seen for a watch. A file that cannot be watched stays pinned.
+    fn release_unseen(&mut self, seen: &HashMap<FileId, u64>) {
+        let mut pinned = std::mem::take(&mut self.pinned);
+        pinned.retain(|id, pin| seen.contains_key(id) || self.watch(pin).is_err());
+        self.pinned = pinned;
+    }
+
+    fn forget_freed(&mut self) {
         while let Some(Ok(events)) = self.inotify.as_ref().map(Inotify::read_events) {
             for event in events {
-                self.out_of_sight.remove(&event.wd);
+                self.unpinned.remove(&event.wd);
             }
         }
     }
 }
 
+/// Adds what lies beneath the folder `name` to `sizes`. Returns false if some of it is closed or too deep.
 fn scan_folder(
-    parent: &impl std::os::fd::AsFd,
-    name: &std::ffi::CStr,
+    parent: &impl AsFd,
+    name: &CStr,
     depth: usize,
     sizes: &mut HashMap<FileId, u64>,
-) {
+) -> io::Result<bool> {
     let flags = OFlag::O_DIRECTORY | OFlag::O_NOFOLLOW | OFlag::O_CLOEXEC;
-    let Ok(mut folder) = Dir::openat(parent, name, flags, Mode::empty()) else { return };
-    let names: Vec<_> = folder.iter().flatten().map(|entry| entry.file_name().to_owned()).collect();
+    let mut folder = match Dir::openat(parent, name, flags, Mode::empty()) {
+        Ok(folder) => folder,
+        // It is closed, or has been moved or replaced since it was listed.
+        Err(nix::Error::EACCES | nix::Error::ENOENT | nix::Error::ENOTDIR | nix::Error::ELOOP) => {
+            return Ok(false);
+        }
+        Err(error) => return Err(error.into()),
+    };
+    let names = folder.iter().map(|entry| entry.map(|entry| entry.file_name().to_owned()));
+    let names = unless_gone(names.collect::<Result<Vec<_>, _>>())?.unwrap_or_default();
+    let mut has_seen_all = true;
     for name in names.iter().filter(|name| ![c".", c".."].contains(&name.as_c_str())) {
-        let Ok(file) = fstatat(&folder, name.as_c_str(), AtFlags::AT_SYMLINK_NOFOLLOW) else {
-            continue;
+        let file = match fstatat(&folder, name.as_c_str(), AtFlags::AT_SYMLINK_NOFOLLOW) {
+            Ok(file) => file,
+            Err(nix::Error::EACCES | nix::Error::ENOENT) => {
+                has_seen_all = false;
+                continue;
+            }
+            Err(error) => return Err(error.into()),
         };
         sizes.insert((file.st_dev, file.st_ino), file.st_blocks as u64 * 512 + ENTRY_COST);
-        if file.st_mode & libc::S_IFMT == libc::S_IFDIR && depth < MAX_DEPTH {
-            scan_folder(&folder, name, depth + 1, sizes);
+        if file.st_mode & libc::S_IFMT == libc::S_IFDIR {
+            has_seen_all &= depth < MAX_DEPTH && scan_folder(&folder, name, depth + 1, sizes)?;
         }
     }
+    Ok(has_seen_all)
 }
 
 #[cfg(test)]
@@ -219,7 +342,7 @@ mod tests {
         let last = Some(Search { sizes: [((0, 0), 100)].into(), fill: 0, good_until });
         let mut files = Files { last, ..Files::default() };
         let fd = memfd_create(c"test", MFdFlags::MFD_CLOEXEC).unwrap();
-        files.adopt(&fd);
+        files.adopt(&fd).unwrap();
         File::from(fd).write_all(&[1; 8192]).unwrap();
         assert!(files.recent_total().is_some_and(|total| total >= 8292));
     }

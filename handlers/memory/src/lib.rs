@@ -7,6 +7,7 @@
 //! which ends the sandbox.
 #![forbid(unsafe_code)]
 
+mod blindness;
 mod files;
 mod heap;
 mod meter;
@@ -132,15 +133,18 @@ impl Memory {
     /// Makes the file for the guest, to keep sight of it wherever the guest puts its descriptor.
     fn memfd(&self, call: &Call) -> Result<Answer> {
         const MAX_NAME: usize = 250;
-        let too_long = |error: sbx_core::Error| match error.errno() {
-            Some(Errno::ENAMETOOLONG) => Errno::EINVAL.into(),
-            _ => error,
+        let name = match call.read_string(call.arg(0), MAX_NAME) {
+            Ok(name) => CString::new(name).map_err(Errno::of)?,
+            Err(error) => match error.errno() {
+                Some(Errno::ENAMETOOLONG) => return Err(Errno::EINVAL.into()),
+                Some(_) => return Err(error),
+                // The memory of a program that may be executed but not read is closed to the supervisor.
+                None => c"unknown".into(),
+            },
         };
-        let name = CString::new(call.read_string(call.arg(0), MAX_NAME).map_err(too_long)?)
-            .map_err(Errno::of)?;
         let flags = MFdFlags::from_bits_retain(call.arg(1));
         let fd = memfd_create(name.as_c_str(), flags | MFdFlags::MFD_CLOEXEC).map_err(Errno::of)?;
-        lock(&self.meter).files.adopt(&fd);
+        lock(&self.meter).files.adopt(&fd).map_err(Errno::of)?;
         Ok(Answer::Descriptor { fd, close_on_exec: flags.contains(MFdFlags::MFD_CLOEXEC) })
     }
 
@@ -153,7 +157,11 @@ impl Memory {
         if let Some(uptime) = &self.uptime {
             info.set_uptime(uptime.0());
         }
-        info.answer(call)
+        match info.answer(call) {
+            // A program whose memory is closed to the supervisor gets the host's figures.
+            Err(error) if error.errno().is_none() => Ok(Answer::PassDespiteRace),
+            answer => answer,
+        }
     }
 }
 

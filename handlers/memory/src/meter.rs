@@ -1,27 +1,40 @@
 //! Adding up what a process tree has in use.
 
-use std::cell::Cell;
 use std::collections::HashMap;
+use std::sync::OnceLock;
 
 use sbx_core::{Control, Process, procfs};
 
+use crate::blindness::Blindness;
 use crate::files::{FileId, Files};
 
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Usage {
     pub(crate) bytes: u64,
-    /// If false, shared pages may have been counted more than once.
+    /// If false, this is an upper bound: shared pages may have been counted more than once.
     pub(crate) exact: bool,
 }
 
 #[derive(Debug, Default)]
 pub(crate) struct Meter {
     pub(crate) files: Files,
-    /// Set when a process was left out because the supervisor had no descriptor to read it with.
-    pub(crate) was_blind: Cell<bool>,
+    /// Set if the latest measurement left something out.
+    pub(crate) blindness: Option<Blindness>,
+    /// How many bytes the [`Counters`] of one process can be too low by.
+    counter_error: OnceLock<u64>,
 }
 
-/// One process's counters, which the kernel keeps up to date and which cost little to read.
+/// Until Linux 6.16, `/proc/PID/status` leaves out what each CPU has yet to add to a counter. That is up to
+/// one batch of pages for each CPU, as lib/percpu_counter.c sizes it, in each of the three that are used here.
+fn counter_error(release: &str, cores: u64) -> u64 {
+    let mut numbers = release.split(|c: char| !c.is_ascii_digit()).map(str::parse::<u32>);
+    match (numbers.next(), numbers.next()) {
+        (Some(Ok(major)), Some(Ok(minor))) if (major, minor) >= (6, 16) => 0,
+        _ => 3 * cores * (2 * cores).max(32) * 4096,
+    }
+}
+
+/// One process's counters, which the kernel keeps as it goes and which cost little to read.
 struct Counters {
     process: Process,
     /// A thread through which /proc shows the process's memory.
@@ -32,29 +45,47 @@ struct Counters {
 }
 
 impl Counters {
-    fn read(sandbox: &Control, process: &Process, was_blind: &Cell<bool>) -> Option<Self> {
-        let through = |tid| {
-            let status = procfs::try_read(tid, "status").inspect_err(|error| {
-                if matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE)) {
-                    was_blind.set(true);
-                }
-            });
-            let status = status.ok()?;
-            let pages = ["RssAnon", "RssShmem", "VmSwap", "HugetlbPages"]
-                .iter()
-                .filter_map(|key| procfs::size(&status, key));
-            let (parent, tables) =
-                (procfs::field(&status, "PPid")?.parse().ok()?, procfs::size(&status, "VmPTE")?);
-            Some(Self { process: process.clone(), tid, parent, pages: pages.sum(), tables })
+    /// Returns `None` for a process that has ended.
+    fn read(sandbox: &Control, process: &Process) -> Result<Option<Self>, Blindness> {
+        let through = |tid| match procfs::try_read(tid, "status") {
+            Ok(status) => Ok(Self::parse(process, tid, &status)),
+            Err(error)
+                if !procfs::is_absent(&error) && error.raw_os_error() != Some(libc::EPERM) =>
+            {
+                Err(Blindness::Failed(error))
+            }
+            // A task leaves the table before it leaves /proc, so the option `hidepid` is hiding this one.
+            Err(_) if sandbox.counts(tid) => Err(Blindness::Closed(process.id())),
+            Err(_) => Ok(None),
         };
+        if let Some(counters) = through(process.id())? {
+            return Ok(Some(counters));
+        }
         // A process whose first thread has ended shows nothing under its own id.
-        through(process.id()).or_else(|| {
-            sandbox
-                .threads()
-                .iter()
-                .filter(|thread| thread.process().id() == process.id())
-                .find_map(|t| through(t.id()))
-        })
+        let threads = || {
+            let all = sandbox.threads().into_iter();
+            all.filter(|thread| thread.process().id() == process.id()).map(|thread| thread.id())
+        };
+        let tried: Vec<_> = threads().collect();
+        for tid in tried.iter().filter(|tid| **tid != process.id()) {
+            if let Some(counters) = through(*tid)? {
+                return Ok(Some(counters));
+            }
+        }
+        if threads().any(|tid| !tried.contains(&tid)) {
+            return Err(Blindness::Restless(process.id()));
+        }
+        Ok(None)
+    }
+
+    /// Returns `None` for a thread that has let go of its address space.
+    fn parse(process: &Process, tid: u32, status: &str) -> Option<Self> {
+        let pages = ["RssAnon", "RssShmem", "VmSwap", "HugetlbPages"]
+            .iter()
+            .filter_map(|key| procfs::size(status, key));
+        let (parent, tables) =
+            (procfs::field(status, "PPid")?.parse().ok()?, procfs::size(status, "VmPTE")?);
+        Some(Self { process: process.clone(), tid, parent, pages: pages.sum(), tables })
     }
 
     /// Its share of each page that it maps. The kernel walks the page tables for this.
@@ -71,46 +102,52 @@ impl Counters {
 impl Meter {
     /// The usage: an upper bound if that is no more than `close_enough`, and otherwise exact.
     pub(crate) fn measure(&mut self, sandbox: &Control, close_enough: u64) -> Usage {
-        let all: Vec<_> = sandbox
-            .processes()
-            .iter()
-            .filter_map(|process| Counters::read(sandbox, process, &self.was_blind))
-            .collect();
-        let mapped: u64 = all.iter().map(|counters| counters.pages + counters.tables).sum();
+        self.blindness = None;
+        let all: Vec<_> =
+            sandbox.processes().iter().filter_map(|process| self.read(sandbox, process)).collect();
+        let error = *self.counter_error.get_or_init(|| {
+            let release = nix::sys::utsname::uname().map(|name| name.release().to_owned());
+            counter_error(&release.unwrap_or_default().to_string_lossy(), sandbox.cores() as u64)
+        });
+        let mapped: u64 = all.iter().map(|counters| counters.pages + counters.tables + error).sum();
         let mut files = match self.files.recent_total() {
             Some(0) => HashMap::new(),
             Some(total) if mapped + total <= close_enough => {
                 return Usage { bytes: mapped + total, exact: false };
             }
-            _ => self.files.sizes(sandbox, all.iter().map(|counters| counters.tid)),
+            _ => self.files.sizes(sandbox, &mut self.blindness),
         };
         files.retain(|_, size| *size > 0);
         let bytes = mapped + files.values().sum::<u64>();
-        let exact = all.len() <= 1 && files.is_empty();
+        let exact = all.len() <= 1 && files.is_empty() && error == 0;
         if exact || bytes <= close_enough {
             return Usage { bytes, exact };
         }
         let by_pid: HashMap<_, _> =
-            all.iter().map(|counters| (counters.process.id(), &counters.process)).collect();
+            all.iter().map(|counters| (counters.process.id(), counters.tid)).collect();
         let mut bytes = 0;
         for counters in &all {
             if by_pid
                 .get(&counters.parent)
-                .is_some_and(|parent| parent.shares_memory_with(&counters.process))
+                .is_some_and(|parent| procfs::share_memory(*parent, counters.tid))
             {
                 continue;
             }
             // A process that hides its page tables pays in full, and one that has just ended pays nothing.
-            let in_full = || {
-                Counters::read(sandbox, &counters.process, &self.was_blind)
-                    .map_or(0, |again| again.pages)
-            };
+            let in_full = || self.read(sandbox, &counters.process).map_or(0, |again| again.pages);
             bytes += counters.tables + counters.proportional().unwrap_or_else(in_full);
             if !files.is_empty() {
                 discount_mapped(counters.tid, &mut files);
             }
         }
         Usage { bytes: bytes + files.values().sum::<u64>(), exact: true }
+    }
+
+    fn read(&mut self, sandbox: &Control, process: &Process) -> Option<Counters> {
+        Counters::read(sandbox, process).unwrap_or_else(|cause| {
+            self.blindness = Some(cause);
+            None
+        })
     }
 }
 
@@ -136,4 +173,17 @@ fn shared_file(header: &str) -> Option<FileId> {
     let device =
         libc::makedev(u32::from_str_radix(major, 16).ok()?, u32::from_str_radix(minor, 16).ok()?);
     Some((device, fields.next()?.parse().ok()?))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn counters_are_doubted_on_the_kernels_that_estimate_them() {
+        assert_eq!(counter_error("6.12.48-amd64", 2), 768 << 10);
+        assert_eq!(counter_error("6.1.0", 64), 96 << 20);
+        assert_eq!(counter_error("", 64), 96 << 20);
+        assert_eq!(["6.16.0", "7.0-rc1"].map(|release| counter_error(release, 64)), [0, 0]);
+    }
 }

@@ -106,25 +106,22 @@ impl Watchdog {
     }
 }
 
-/// A guest's blocked calls can take all of the supervisor's descriptors, and it must not grow unseen.
+/// A tree that cannot be measured must not grow unseen, so it is held still until it can be, or is ended.
 fn measure_or_end(memory: &Memory, sandbox: &Control, close_enough: u64) -> Usage {
     let (began, mut still) = (Instant::now(), None);
     loop {
         let mut meter = lock(&memory.meter);
-        meter.was_blind.set(false);
         let usage = meter.measure(sandbox, close_enough);
-        if !meter.was_blind.get() || memory.limit().is_none() {
+        let Some(cause) = meter.blindness.take().filter(|_| memory.limit().is_some()) else {
             return usage;
-        }
+        };
         drop(meter);
         if began.elapsed() > BLIND_PATIENCE {
-            let message =
-                "cannot measure memory: the supervisor is out of descriptors; raise `ulimit -n`";
-            sandbox.end(Ending::new(Reason::Failure, message));
+            sandbox.end(Ending::new(Reason::Failure, format!("cannot measure memory: {cause}")));
             return usage;
         }
         still.get_or_insert_with(|| sandbox.pause());
-        std::thread::sleep(LONGEST);
+        std::thread::sleep(began.elapsed().clamp(SHORTEST, LONGEST));
     }
 }
 
