@@ -115,7 +115,7 @@ fn etc() -> Vec<PathBuf> {
         } else if let Some((_, parts)) = ETC_PARTS.iter().find(|(folder, _)| *folder == name) {
             paths.extend(parts.iter().map(|part| entry.path().join(part)));
         } else if name.starts_with("java")
-            && !entry.path().join("management/jmxremote.password").exists()
+            && matches!(entry.path().join("management/jmxremote.password").try_exists(), Ok(false))
         {
             paths.push(entry.path());
         } else if name.starts_with("java") {

@@ -2,6 +2,7 @@
 
 use sbx_core::{Access, Arg, Errno, Launch, Limit, Syscall, SyscallPolicy};
 
+use crate::builtin::NO_CORE;
 use crate::{Namespace, OnViolation, Policy};
 
 /// `is_adjustable` is for a sandbox whose network rules may be narrowed later, which Landlock's cannot be.
@@ -68,11 +69,10 @@ pub(super) fn syscalls(policy: &Policy, judges_sockets: bool) -> SyscallPolicy {
 
 /// The kernel writes a core dump by itself, even over a denied file. So `denies_paths` turns them off.
 pub(super) fn settings(policy: &Policy, launch: Launch, denies_paths: bool) -> Launch {
-    // Where dumps go to a program, the kernel heeds only a limit of 1.
-    let no_core = || {
-        std::fs::read("/proc/sys/kernel/core_pattern")
-            .is_ok_and(|pattern| pattern.starts_with(b"|"))
-            .into()
+    // Where dumps go to a file, 0 stops them too, and is the limit that programs expect.
+    let no_core = || match std::fs::read("/proc/sys/kernel/core_pattern") {
+        Ok(pattern) if !pattern.starts_with(b"|") => 0,
+        _ => NO_CORE,
     };
     let limits = [
         (Limit::OpenFiles, policy.max_open_files.map(|count| count as u64)),
