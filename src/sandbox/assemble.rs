@@ -106,8 +106,8 @@ pub(super) fn assemble(
     let may_list_top = offers(Feature::Listener)
         && policy.base
         && !is_denied.as_ref().is_some_and(|is_denied| is_denied("/".as_ref()));
-    handlers.extend(may_list_top.then(|| AnyHandler::new("base", TopFolder)));
     let sees_opens = is_denied.is_some() || !files.grants.proc.is_empty();
+    handlers.extend(may_list_top.then(|| AnyHandler::new("base", TopFolder { sees_opens })));
     let may_hold = (sees_opens || !is_adjustable)
         && [Feature::Listener, Feature::Ptrace, Feature::FastWakeups].into_iter().all(offers);
     handlers.extend(

@@ -68,7 +68,7 @@ const FORK_AND_UNAME: &str = "
 #[test]
 fn without_ptrace_the_filter_still_holds() {
     let policy = Policy::new().max_processes(1).deny_syscalls(sbx::Syscall::uname);
-    let missing = ["ending every process with the run", "clone", "dumpable"];
+    let missing = ["ending every process with the run", "clone", "dumpable", "job_control"];
     let report =
         degraded(Host::probe().without(Feature::Ptrace), policy, &missing, &python(FORK_AND_UNAME));
     assert_eq!(said(&report), "0 EPERM");
@@ -79,7 +79,7 @@ fn without_a_listener_the_filter_still_holds() {
     let policy = Policy::new().max_memory(64 << 20).deny_syscalls(sbx::Syscall::uname);
     let (host, missing) = (
         Host::probe().without(Feature::Listener),
-        ["clone", "memory", "open-path", "connect", "bind", "dumpable"],
+        ["clone", "memory", "open-path", "connect", "bind", "dumpable", "job_control"],
     );
     assert_eq!(
         said(&degraded(host, policy.clone(), &missing, &python("\n    print(call(41, 2, 2, 0))"))),

@@ -25,7 +25,7 @@ use sbx_core::{Access, AnyHandler};
 
 use super::files::Files;
 use super::scratch::Sweeper;
-use crate::builtin::{CpuTime, Dumpable, Throttle, Timeout};
+use crate::builtin::{CpuTime, Dumpable, JobControl, Throttle, Timeout};
 use crate::live::Levers;
 use crate::{Error, Policy};
 
@@ -87,6 +87,9 @@ pub(super) fn wire(mut inputs: Inputs<'_>) -> Result<Parts, Error> {
     }
 
     parts.handlers.push(AnyHandler::new("dumpable", Dumpable));
+    parts
+        .handlers
+        .extend(policy.isolate_signals.then(|| AnyHandler::new("job_control", JobControl)));
     parts
         .handlers
         .extend(policy.timeout.map(|limit| AnyHandler::new("timeout", Timeout::new(limit))));
