@@ -186,3 +186,80 @@ fn many_processes_do_not_use_up_the_supervisors_descriptors() {
     let limit = ["sh", "-c", "ulimit -n 128; exec \"$@\"", "sh"].map(String::from);
     world.host(&[&limit[..], &confined].concat()).prints("80");
 }
+
+#[test]
+fn an_open_that_finds_no_free_descriptor_has_no_effect() {
+    same_as_outside(
+        "
+        import resource
+        open('full', 'w').write('data'); os.mkfifo('fifo'); spare = os.open('full', 0); os.dup2(0, spare + 1)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (spare + 2, spare + 2))
+        attempt(lambda: os.open('full', os.O_WRONLY | os.O_TRUNC)); attempt(lambda: os.open('new', os.O_CREAT))
+        attempt(lambda: os.open('fifo', os.O_RDONLY)); print(os.stat('full').st_size, os.path.exists('new'))
+        os.close(spare); attempt(lambda: os.open('full', os.O_WRONLY | os.O_TRUNC)); print(os.stat('full').st_size)",
+    );
+}
+
+#[test]
+fn the_supervisors_program_keeps_its_record_locks() {
+    let holder = python(
+        "
+        import fcntl
+        fd = os.open('db', os.O_RDWR); os.set_inheritable(fd, True); fcntl.lockf(fd, fcntl.LOCK_SH)
+        os.execv(sys.argv[1], sys.argv[1:])",
+    );
+    let uses = [
+        "for _ in range(200): fcntl.flock(open('db'), fcntl.LOCK_EX | fcntl.LOCK_NB)",
+        "for _ in range(200): os.fchmod(fd, 0o600)",
+        "a, b = socket.socketpair(type=socket.SOCK_DGRAM); socket.send_fds(a, [b'.'], [fd])",
+        "libc.listen(fd, 1); libc.ioctl(fd, 0x5441, 0); libc.syscall(217, fd, 0, 0)",
+    ];
+    for (policy, used) in
+        [["-r", "/proc"], ["--deny", "x"]].iter().flat_map(|policy| uses.map(|used| (policy, used)))
+    {
+        let world = World::new();
+        world.write("db", "data");
+        // The kernel names only the first of the locks on a file.
+        let mut earlier = world.start(&python(
+            "import fcntl; file = open('db'); fcntl.lockf(file, fcntl.LOCK_SH); print(flush=True); input()",
+        ));
+        earlier.line();
+        let guest = python(&format!(
+            "\n    import fcntl; fd = os.open('db', os.O_RDWR)\n    {used}\n    print(os.read(fd, 9).decode(), flush=True); input()"
+        ));
+        let mut run = world.start(
+            &[&holder[..], &world.confined(&[&["-w", "."], &policy[..]].concat(), &guest)].concat(),
+        );
+        assert_eq!(run.line(), "data", "{used}");
+        drop(earlier);
+        let rival = python(
+            "import fcntl; attempt(lambda: fcntl.lockf(open('db', 'r+'), fcntl.LOCK_EX | fcntl.LOCK_NB))",
+        );
+        assert_eq!(world.host(&rival).out, "EAGAIN\n", "{policy:?} {used}");
+        run.say("");
+        assert_eq!(run.code(), Some(0));
+        world.host(&rival).prints("ok");
+    }
+}
+
+#[test]
+fn links_are_not_followed_on_a_mount_that_forbids_it() {
+    // The mount is made in namespaces of the test's own.
+    let mounter = python(
+        "
+        user, group = os.getuid(), os.getgid(); syscall(272, 0x10020000)
+        for name, text in ('setgroups', 'deny'), ('uid_map', f'{user} {user} 1'), ('gid_map', f'{group} {group} 1'):
+            with open('/proc/self/' + name, 'w') as file: file.write(text)
+        os.makedirs('m', exist_ok=True); syscall(165, b'tmpfs', b'm', b'tmpfs', 256, 0)
+        open('m/file', 'w'); os.symlink('file', 'm/link'); os.symlink('.', 'm/here')
+        os.execv(sys.argv[1], sys.argv[1:])",
+    );
+    let guest = python(
+        "for name in 'm/file', 'm/link', 'm/here/file': attempt(lambda: open(name)); attempt(lambda: os.chmod(name, 0o600))",
+    );
+    crate::namespaces::with_namespaces(|world| {
+        for command in [guest.to_vec(), world.confined(&brokered(world), &guest)] {
+            world.host(&[&mounter[..], &command].concat()).prints("ok ok ELOOP ELOOP ELOOP ELOOP");
+        }
+    });
+}

@@ -230,3 +230,49 @@ fn a_child_that_is_killed_as_it_starts_does_not_end_the_run() {
     let flags = ["-r", ".", "--deny", "secret", "--name", "box"];
     world.run(&flags, &[world.compile("killer", source)]).prints("done");
 }
+
+#[test]
+fn a_failed_search_for_hard_links_is_made_again() {
+    let guest =
+        python("\n    print(flush=True)\n    for _ in sys.stdin: attempt(lambda: open('twin'))");
+    for spare in 0..8 {
+        let world = World::new();
+        std::fs::hard_link(world.write("conf/inner/secret", "s"), world.path("twin")).unwrap();
+        std::fs::hard_link(world.write("plain", "p"), world.path("plain-twin")).unwrap();
+        world.host(&python("attempt(lambda: open('twin'))")).prints("ok");
+        let mut run = world.start(&world.confined(&["-w", ".", "--deny", "conf"], &guest));
+        run.line();
+        let limit = |soft: &str| {
+            let code = format!(
+                "
+    import resource
+    pid = {}; used = set(map(int, os.listdir(f'/proc/{{pid}}/fd'))); hard = resource.prlimit(pid, 7)[1]
+    resource.prlimit(pid, 7, ({soft}, hard))",
+                run.child.id()
+            );
+            python(&code)
+        };
+        let [short, ample] =
+            [&format!("[n for n in range(999) if n not in used][{spare}]"), "hard"].map(limit);
+        world.host(&short).ok();
+        run.say("");
+        assert!(run.line().starts_with('E'), "with {spare} to spare");
+        world.host(&ample).ok();
+        run.say("");
+        assert_eq!(run.line(), "EACCES", "with {spare} to spare");
+    }
+}
+
+#[test]
+fn hard_links_are_covered_where_the_guest_could_not_search() {
+    let world = World::new();
+    let code = "attempt(lambda: open('twin')); attempt(lambda: open('plain'))";
+    std::fs::hard_link(world.write("../outside/secret", "s"), world.path("twin")).unwrap();
+    std::fs::hard_link(world.write("plain", "p"), world.path("plain-twin")).unwrap();
+    world.contrast(&["-w", ".", "--deny", &world.outside], code, "EACCES ok", "ok ok");
+
+    let code = "attempt(lambda: open('twin'))";
+    world.host(&["chmod", "100", &world.outside]).ok();
+    world.contrast(&["-w", "..", "--deny", &world.outside], code, "EACCES", "ok");
+    world.host(&["chmod", "700", &world.outside]).ok();
+}

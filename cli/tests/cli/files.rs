@@ -156,3 +156,35 @@ fn the_top_folder_can_be_listed_and_leads_no_further() {
         world.contrast(flags, code, "True EACCES EACCES", "True ok ok");
     }
 }
+
+#[test]
+fn the_top_folder_opens_with_other_flags_than_opendirs() {
+    let world = World::new();
+    let opens = |flags: &str| {
+        format!(
+            "for flags in {flags}:
+        top = syscall(2, b'/', flags); print('usr' in os.listdir(top), os.get_inheritable(top))"
+        )
+    };
+    let wanted = "True True True False";
+    world.contrast(&[], &opens("os.O_DIRECTORY, os.O_DIRECTORY | os.O_CLOEXEC"), wanted, wanted);
+    for flags in [["-r", "/proc"], ["--deny", "/nonexistent"]] {
+        world.contrast(&flags, &opens("os.O_RDONLY, os.O_NOFOLLOW | os.O_CLOEXEC"), wanted, wanted);
+    }
+}
+
+#[test]
+fn a_program_that_cannot_be_read_uses_its_grants() {
+    let world = World::new();
+    let source = r#"#include <dirent.h>
+        int main(void) {
+            printf("%d %d", open("file", O_RDWR | O_CREAT, 0600) > 0, open("../outside/file", O_RDWR | O_CREAT, 0600) > 0);
+            printf(" %d %d\n", readdir(opendir(".")) != 0, unlink("file") == 0);
+        }"#;
+    let program = world.compile("closed", source);
+    world.host(&["chmod", "111", &program]).ok();
+    for more in [&[][..], &["-r", "/proc"], &["-m", "8G"]] {
+        world.run(&[&["-w", "."], more].concat(), &[&program]).prints("1 0 1 1");
+    }
+    world.host(&[&program]).prints("1 1 1 1");
+}
