@@ -26,7 +26,7 @@ pub mod testkit;
 pub mod text;
 mod tracker;
 
-pub use control::{Control, Denial, Ending, Pause, Process, Reason, Thread, Ticket};
+pub use control::{Control, Denial, Ending, Give, Pause, Process, Reason, Thread, Ticket};
 pub use errno::Errno;
 pub use filter::{Arg, SyscallPolicy, SyscallSet, Test};
 pub use handler::{

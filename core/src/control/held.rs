@@ -5,24 +5,45 @@
 
 use std::future::poll_fn;
 use std::ops::Range;
-use std::os::fd::OwnedFd;
+use std::os::fd::BorrowedFd;
 use std::sync::{Arc, Mutex};
 use std::task::{Poll, Waker};
 
 use super::{Control, Thread};
-use crate::lock;
+use crate::{Errno, lock};
 use crate::sys::listener::Listener;
 
 /// What the tracker is to do with a thread that it holds.
 pub(crate) enum Order {
     /// Have the kernel make the call, and report its result.
     Make(Arguments),
-    /// Give the thread a duplicate of `fd`, and report its number.
-    Install { fd: OwnedFd, close_on_exec: bool },
+    /// Give the thread a descriptor, and report its number.
+    Install(Installer),
     /// Have the kernel make the call, and let the thread go on with its result.
     Release(Arguments),
     /// Let the thread go on with this raw result.
     Return(i64),
+}
+
+/// Gives a guest a duplicate of a descriptor, closed at exec or not, and returns its number there.
+#[doc(hidden)]
+pub type Give<'a> = &'a (dyn Fn(BorrowedFd<'_>, bool) -> Result<i64, Errno> + Sync);
+
+/// Opens or holds a descriptor, and gives it to a guest once that can take it.
+pub(crate) struct Installer(pub(crate) Box<dyn FnOnce(Give<'_>) -> Result<i64, Errno> + Send>);
+
+impl Installer {
+    /// Runs it for the call `id` on `listener`, and returns the raw result.
+    pub(crate) fn run(self, listener: &Listener, id: u64) -> i64 {
+        let give = |fd: BorrowedFd<'_>, close_on_exec| listener.install(id, fd, close_on_exec).map_err(Errno::of);
+        self.0(&give).unwrap_or_else(|errno| -i64::from(errno.number()))
+    }
+}
+
+impl std::fmt::Debug for Installer {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("Installer")
+    }
 }
 
 /// A call's arguments, and the bytes that must be copied into the guest for them.

@@ -1,7 +1,6 @@
 //! Processes and threads, as handlers see them.
 
 use std::any::Any;
-use std::os::fd::OwnedFd;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
@@ -9,9 +8,9 @@ use std::{fmt, io};
 
 use tokio::sync::Notify;
 
-use super::Control;
+use super::{Control, Installer};
 use crate::arch::RawCall;
-use crate::sys::process::{self, Resource};
+use crate::sys::process;
 use crate::{Limit, lock, procfs};
 
 /// The kernel's `PID_MAX_LIMIT`.
@@ -102,7 +101,10 @@ impl Process {
 
     /// Whether the two have one address space, as after `vfork`. False if the kernel will not say.
     pub fn shares_memory_with(&self, other: &Self) -> bool {
-        process::share(self.id(), other.id(), Resource::Memory).unwrap_or(false)
+        // A first thread that has ended has no address space, and kcmp(2) calls two of those equal.
+        procfs::share_memory(self.id(), other.id())
+            && procfs::read(self.id(), "status")
+                .is_some_and(|status| procfs::field(&status, "VmSize").is_some())
     }
 
     /// Its current soft limit. `u64::MAX` stands for none.
@@ -116,6 +118,12 @@ impl Process {
     pub fn lower_limit(&self, limit: Limit, value: u64) -> io::Result<()> {
         let [soft, hard] = process::limits(self.id(), limit.resource() as u32, None)?;
         process::limits(self.id(), limit.resource() as u32, Some([soft.min(value), hard])).map(drop)
+    }
+
+    /// Returns its soft and hard limit, after which it sets them to `new`.
+    #[doc(hidden)]
+    pub fn exchange_limits(&self, limit: Limit, new: Option<[u64; 2]>) -> io::Result<[u64; 2]> {
+        process::limits(self.id(), limit.resource() as u32, new)
     }
 
     pub(super) fn drop_state(&self) {
@@ -157,8 +165,8 @@ struct ThreadData {
     /// Whether its latest call has been ended for a signal, and the tracker has yet to see that.
     interrupted: AtomicBool,
     origin: Mutex<Origin>,
-    /// A descriptor for the receiver to give it, and whether that is closed at exec.
-    incoming: Mutex<Option<(OwnedFd, bool)>>,
+    /// A descriptor for the receiver to give it.
+    incoming: Mutex<Option<Installer>>,
     states: Mutex<Vec<Box<dyn Any + Send>>>,
     /// How many of its calls wait in a handler.
     waits: AtomicUsize,
@@ -278,11 +286,11 @@ impl Thread {
         *lock(&self.0.origin)
     }
 
-    pub(crate) fn set_incoming(&self, fd: OwnedFd, close_on_exec: bool) {
-        *lock(&self.0.incoming) = Some((fd, close_on_exec));
+    pub(crate) fn set_incoming(&self, installer: Installer) {
+        *lock(&self.0.incoming) = Some(installer);
     }
 
-    pub(crate) fn take_incoming(&self) -> Option<(OwnedFd, bool)> {
+    pub(crate) fn take_incoming(&self) -> Option<Installer> {
         lock(&self.0.incoming).take()
     }
 

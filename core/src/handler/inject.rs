@@ -1,13 +1,13 @@
 //! Having a call made, and seeing its result.
 
-use std::os::fd::OwnedFd;
+use std::os::fd::BorrowedFd;
 use std::pin::Pin;
 use std::sync::Arc;
 
 use super::progress::Savepoint;
 use super::{AnyHandler, Call, Conclusion, Error, Failure, Interests, Result, Source, Stage};
 use crate::arch::restart;
-use crate::control::{HeldCall, Mode, Order};
+use crate::control::{Give, HeldCall, Installer, Mode, Order};
 use crate::{Errno, lock};
 
 /// The handlers that a call goes through. The supervisor's router is the one implementation.
@@ -113,20 +113,24 @@ impl Call {
         Some(made.result)
     }
 
-    /// Gives the guest a duplicate of `fd`, and returns its number there or the raw error.
-    pub(crate) async fn install(&self, fd: OwnedFd, close_on_exec: bool) -> Option<i64> {
-        match (self.inner.held.get(), self.source()) {
-            (Some(held), _) => {
-                let order = Order::Install { fd, close_on_exec };
-                Some(held.carry_out(self.sandbox(), order).await?.result)
+    /// Has `install` give the guest a descriptor, and returns its number there, with which the call must be
+    /// answered. Unlike [`Answer::Descriptor`](crate::Answer::Descriptor), this leaves it to `install` where the
+    /// descriptor is opened and when it is closed.
+    #[doc(hidden)]
+    pub async fn install(&self, install: impl FnOnce(Give<'_>) -> Result<i64, Errno> + Send + 'static) -> Result<i64> {
+        let raw = match (self.inner.held.get(), self.source()) {
+            _ if self.is_first_exec() => return Err(Error::failure("an exec returns no descriptor")),
+            (_, Source::Fake(fake)) => {
+                let copy = |fd: BorrowedFd<'_>| fd.try_clone_to_owned().map_err(Errno::of);
+                return Ok(install(&|fd, _| Ok(fake.install(copy(fd)?).into()))?);
             }
-            (None, Source::Listener(listener)) => {
-                let installed = listener.install(self.id(), fd, close_on_exec);
-                Some(installed.unwrap_or_else(|error| -i64::from(Errno::of(error).number())))
+            (None, Source::Listener(listener)) => Installer(Box::new(install)).run(listener, self.id()),
+            _ => {
+                let made = self.held().carry_out(self.sandbox(), Order::Install(Installer(Box::new(install))));
+                made.await.ok_or(Error(Failure::Abandoned))?.result
             }
-            (None, Source::Fake(fake)) => Some(fake.install(fd).into()),
-            (None, Source::Tracker) => None,
-        }
+        };
+        if raw < 0 { Err(Errno::new(-raw as i32).into()) } else { Ok(raw) }
     }
 
     /// Lets the guest go on with `result`, or with `None` has the kernel make the call and tell nobody.

@@ -24,7 +24,7 @@ use crate::arch::Mark;
 use crate::handler::Source;
 use crate::sys::interrupt::Sleeper;
 use crate::sys::listener::{Listener, Notification};
-use crate::{Call, Control, Ending, Errno, Reason};
+use crate::{Call, Control, Ending, Reason};
 
 /// The thread that blocks on one listener and answers all that it can without waiting.
 pub(crate) struct Supervisor {
@@ -141,12 +141,8 @@ fn serve_tracker(listener: &Listener, control: &Control, notification: &mut Noti
         return false;
     }
     notification.call = notification.call.unmarked();
-    let Some((fd, close_on_exec)) = control.thread(notification.tid).take_incoming() else {
-        return false;
-    };
-    let number = listener.install(notification.id, fd, close_on_exec);
-    let result = number.unwrap_or_else(|error| -i64::from(Errno::of(error).number()));
+    let Some(installer) = control.thread(notification.tid).take_incoming() else { return false };
     // This fails only if the thread has been killed.
-    let _ = listener.reply(notification.id, Some(result));
+    let _ = listener.reply(notification.id, Some(installer.run(listener, notification.id)));
     true
 }

@@ -2,6 +2,7 @@
 
 use std::future::poll_fn;
 use std::io;
+use std::os::fd::AsFd;
 use std::pin::Pin;
 use std::sync::{Arc, Mutex};
 
@@ -157,18 +158,14 @@ impl Router {
         }
         // Our copies of the guest's files are closed before it gets a descriptor or its answer.
         call.unpin();
-        match answer {
-            Ok(Answer::Descriptor { fd, close_on_exec }) if !call.is_first_exec() => {
-                let verdict = match call.install(fd, close_on_exec).await {
-                    Some(number @ 0..) => Verdict::Value(number),
-                    // The guest's table is full, most likely, and it still waits.
-                    Some(error) => Verdict::Errno(Errno::new(-error as i32)),
-                    None => Verdict::Abandoned,
-                };
-                Conclusion::new(by, verdict)
+        let answer = match answer {
+            // This fails if the guest's table is full, and then it still waits.
+            Ok(Answer::Descriptor { fd, close_on_exec }) => {
+                call.install(move |give| give(fd.as_fd(), close_on_exec)).await.map(Answer::Value)
             }
-            answer => self.conclude(call, by, answer),
-        }
+            answer => answer,
+        };
+        self.conclude(call, by, answer)
     }
 
     fn apply_policy(&self, call: &Call) -> Answer {

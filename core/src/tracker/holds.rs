@@ -139,8 +139,8 @@ impl Tracker {
         match hold.call.take_order().or(deferred) {
             None => {}
             Some(Order::Return(result)) => self.leave(tid, result),
-            Some(Order::Install { fd, close_on_exec }) => {
-                hold.call.thread.set_incoming(fd, close_on_exec);
+            Some(Order::Install(installer)) => {
+                hold.call.thread.set_incoming(installer);
                 self.start(tid, original.marked(Mark::Notify), Job::Install);
             }
             Some(Order::Release(arguments))
@@ -259,8 +259,8 @@ impl Tracker {
             }
             Job::Install => match thread.take_incoming() {
                 // A pause has withdrawn the call before the receiver saw it.
-                Some((fd, close_on_exec)) if restart::is_code(result) => {
-                    hold.deferred = Some(Order::Install { fd, close_on_exec });
+                Some(installer) if restart::is_code(result) => {
+                    hold.deferred = Some(Order::Install(installer));
                     self.proceed(tid);
                 }
                 _ => self.complete(tid, false, result.into()),

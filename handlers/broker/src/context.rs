@@ -115,8 +115,7 @@ fn kept_or<T: Clone>(
 }
 
 fn in_guest(call: &Call, name: &str) -> Result<OwnedFd, Errno> {
-    let path = format!("/proc/{}/{name}", call.thread().id());
-    pin(AT_FDCWD, path.as_bytes(), OFlag::empty(), ResolveFlag::empty())
+    pin(AT_FDCWD, call.proc_path(name).as_bytes(), OFlag::empty(), ResolveFlag::empty())
 }
 
 /// What the guest's descriptor `fd` is open on, or its current folder.
@@ -135,7 +134,8 @@ pub(crate) fn guest_root(call: &Call) -> Result<Arc<OwnedFd>, Errno> {
 
 pub(crate) fn guest_umask(call: &Call) -> Result<u32, Errno> {
     let fetch = || {
-        let status = procfs::try_read(call.thread().id(), "status").map_err(Errno::of)?;
+        let status = std::fs::read(call.proc_path("status")).map_err(Errno::of)?;
+        let status = String::from_utf8_lossy(&status);
         let mask = procfs::field(&status, "Umask").ok_or(Errno::ESRCH)?;
         u32::from_str_radix(mask, 8).map_err(|_| Errno::EIO)
     };

@@ -258,9 +258,9 @@ impl Request {
         self.permitted.store(true, Relaxed);
     }
 
-    /// The answer that has the supervisor make this call, if nobody else objects.
+    /// The answer that has the supervisor make this call, if nobody else objects or makes it.
     pub fn proceed(self: Arc<Self>) -> Answer {
-        Answer::Emulate(Emulation::new(|call| async move { self.perform(&call).await }))
+        Answer::Emulate(Emulation::new(|call| async move { self.perform(&call).await }).fallback())
     }
 
     /// Makes the call now. This is for an [`Emulation`] that does more than [`proceed`](Self::proceed)'s:
