@@ -261,7 +261,8 @@ impl Control {
     /// Like [`pause`](Self::pause), but lets sleeping threads sleep on, and run if they wake. That is
     /// gentler: to hold a sleeper, the kernel must interrupt and restart its call.
     pub fn pause_running(&self) -> Pause {
-        self.pause_where(&|tid| procfs::state(tid).is_some_and(|(state, _)| state == 'R'))
+        // A thread whose state cannot be read may be running.
+        self.pause_where(&|tid| procfs::state(tid).is_none_or(|(state, _)| state == 'R'))
     }
 
     /// Runs `work` with the embedding program's rights, not the guest's, on a tokio runtime that
