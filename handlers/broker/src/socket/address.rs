@@ -35,6 +35,12 @@ impl Address {
         call.write(length, &(self.0.len() as i32))
     }
 
+    /// A Unix address without a name. No socket can connect to it.
+    #[doc(hidden)]
+    pub fn unnamed() -> Self {
+        Self::file(b"")
+    }
+
     pub(super) fn file(path: &[u8]) -> Self {
         Self([&(libc::AF_UNIX as u16).to_ne_bytes(), path].concat())
     }
