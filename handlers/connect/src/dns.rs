@@ -8,9 +8,9 @@ use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use hickory_resolver::proto::op::{Edns, Message, MessageType, OpCode, ResponseCode};
-use hickory_resolver::proto::rr::{DNSClass, RecordType};
-use sbx_core::{Call, Errno, Result, lock};
+use hickory_proto::op::{Edns, Message, MessageType, OpCode, ResponseCode};
+use hickory_proto::rr::{DNSClass, RecordType};
+use sbx_core::{Call, Control, Errno, Result, lock};
 use sbx_handler_broker::socket::Kind;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream, UdpSocket};
@@ -21,7 +21,7 @@ use crate::rules::{Domain, LOOPBACK};
 
 const MAX_STUBS: usize = 32;
 /// Datagrams, and also connections, that are being answered. More wait in the kernel's queues.
-pub(crate) const MAX_PENDING: usize = 64;
+const MAX_PENDING: usize = 64;
 const IDLE: Duration = Duration::from_secs(10);
 const HEADER: usize = 12;
 const MAX_DATAGRAM: u16 = 4096;
@@ -45,6 +45,7 @@ impl Default for Stubs {
 }
 
 struct Server {
+    sandbox: Control,
     resolver: Arc<Resolver>,
     places: Arc<Semaphore>,
     deny: Box<Denier>,
@@ -69,6 +70,7 @@ impl Stubs {
             return Err(call.deny(Errno::ENETUNREACH, "more than 32 name servers"));
         }
         let server = Arc::new(Server {
+            sandbox: call.sandbox().clone(),
             resolver: resolver.clone(),
             places: self.places[usize::from(kind == Kind::Tcp)].clone(),
             deny: Box::new(call.denier()),
@@ -163,7 +165,11 @@ impl Server {
         let found = match is_plain
             && !matches!(kind, RecordType::ANY | RecordType::AXFR | RecordType::IXFR)
         {
-            true => self.resolver.look_up(&Domain::from(&question.name), kind, &mut refusals).await,
+            true => {
+                self.resolver
+                    .look_up(&self.sandbox, &Domain::from(&question.name), kind, &mut refusals)
+                    .await
+            }
             false => Err(ResponseCode::NotImp),
         };
         refusals.iter().for_each(|refusal| (self.deny)(Errno::EACCES, refusal.as_bytes()));

@@ -6,10 +6,13 @@
 #![forbid(unsafe_code)]
 
 mod dns;
+mod exchange;
 mod hosts;
 mod leases;
+mod resolv_conf;
 mod resolver;
 mod rules;
+mod upstream;
 
 use std::fmt;
 use std::net::SocketAddr;
@@ -118,7 +121,7 @@ impl Connect {
         if to.port() == DNS_PORT && self.rules().allows_anything() {
             return self.stubs.standing_in_for(call, &self.resolver, kind, to);
         }
-        if self.resolver.permits(kind, to).await {
+        if self.resolver.permits(call.sandbox(), kind, to).await {
             return Ok(to);
         }
         // libc puts a name's reachable addresses first, and finds them by connections that carry nothing.
@@ -140,7 +143,17 @@ impl Connect {
     async fn connect(&self, call: &Call) -> Result<Answer> {
         let socket = Socket::of(call)?;
         let address = Address::read(call, call.arg(1), call.arg(2))?;
-        let to = self.route(call, &socket, &address).await?;
+        if is_malformed_for(&socket, &address) {
+            // The kernel connects to no such address, and it knows best which error is due.
+            let to = Destination::new(address);
+            return socket.connect(call, to).await.map(|()| Answer::Value(0));
+        }
+        let to = match self.route(call, &socket, &address).await {
+            Err(refusal) if socket.kind() == Kind::Tcp => {
+                return answer_by_state(call, &socket).await.unwrap_or(Err(refusal));
+            }
+            to => to?,
+        };
         let is_plain =
             || address.inet().is_ok_and(|to| to.port() != DNS_PORT) && self.ports.is_none();
         // Landlock refuses every other port, so the kernel can make this one.
@@ -176,6 +189,10 @@ impl Connect {
                             && self.was_own(message.address()) =>
                     {
                         return Ok(message.size());
+                    }
+                    // As for `connect`, the kernel then answers without a look at the address.
+                    Err(_) if kind == Kind::Tcp && socket.peer().is_ok() => {
+                        Destination::new(Address::unnamed())
                     }
                     to => to?,
                 },
@@ -242,6 +259,30 @@ impl Connect {
             return Ok(Answer::PassDespiteRace);
         };
         real.with_inet(shown)?.write(call, call.arg(1), call.arg(2)).map(|()| Answer::Value(0))
+    }
+}
+
+/// Whether `address` is too short for an IP `socket`, or of a family that it cannot connect to.
+fn is_malformed_for(socket: &Socket, address: &Address) -> bool {
+    let is_wrong_family = match address.family() {
+        Some(libc::AF_INET6) => !socket.is_ipv6(),
+        Some(libc::AF_INET) => socket.is_ipv6() && socket.kind() == Kind::Tcp,
+        // This dissolves a connection, at any length.
+        Some(libc::AF_UNSPEC) => return false,
+        _ => true,
+    };
+    matches!(socket.kind(), Kind::Tcp | Kind::Udp) && (is_wrong_family || address.inet().is_err())
+}
+
+/// The result of `connect` on a TCP socket that is connected, connecting or listening, such as `EISCONN`.
+/// `None` for any other socket.
+///
+/// The kernel gives that result without a look at the address. It is asked with one that leads nowhere,
+/// because another thread may dissolve the connection meanwhile.
+async fn answer_by_state(call: &Call, socket: &Arc<Socket>) -> Option<Result<Answer>> {
+    match socket.connect(call, Destination::new(Address::unnamed())).await {
+        Err(error) if matches!(error.errno(), Some(Errno::EINVAL | Errno::EAFNOSUPPORT)) => None,
+        result => Some(result.map(|()| Answer::Value(0))),
     }
 }
 

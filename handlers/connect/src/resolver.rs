@@ -1,34 +1,29 @@
 //! Looking up allowed names, and remembering their addresses.
 
 use std::net::{IpAddr, SocketAddr};
-use std::sync::{Arc, Mutex, OnceLock};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use hickory_resolver::TokioResolver;
-use hickory_resolver::config::{NameServerConfig, ResolveHosts, ResolverConfig};
-use hickory_resolver::net::runtime::TokioRuntimeProvider;
-use hickory_resolver::proto::op::ResponseCode;
-use hickory_resolver::proto::rr::{Name, RData, Record, RecordType};
-use sbx_core::lock;
+use hickory_proto::op::ResponseCode;
+use hickory_proto::rr::{Name, RData, Record, RecordType};
+use sbx_core::{Control, lock};
 use sbx_handler_broker::socket::Kind;
 
 use crate::hosts;
 use crate::leases::{Lease, Leases};
+use crate::resolv_conf::ResolvConf;
 use crate::rules::{Domain, LOOPBACK, Rules};
+use crate::upstream::Upstream;
 
 /// How long an address stays open after its TTL, for programs that keep addresses a little longer.
 const GRACE: Duration = Duration::from_secs(60);
-/// Shorter than libc's five seconds, so that the guest gets an answer and does not ask again.
-const PATIENCE: Duration = Duration::from_secs(4);
-const CACHED_ANSWERS: u64 = 1024;
 
 pub(crate) struct Resolver {
     rules: Mutex<Arc<Rules>>,
     name_servers: Vec<SocketAddr>,
-    resolv_conf: String,
     hosts: Vec<hosts::Entry>,
     leases: Mutex<Leases>,
-    upstream: OnceLock<Option<TokioResolver>>,
+    upstream: Upstream,
 }
 
 /// Why a lookup gave the guest less than it asked for.
@@ -36,23 +31,14 @@ pub(crate) type Refusals = Vec<String>;
 
 impl Resolver {
     pub(crate) fn new(rules: Rules, name_servers: Vec<SocketAddr>) -> Self {
-        let read = |path| {
-            rules
-                .may_allow_anything()
-                .then(|| std::fs::read(path).ok())
-                .flatten()
-                .unwrap_or_default()
-        };
-        let [hosts, resolv_conf] = ["/etc/hosts", "/etc/resolv.conf"]
-            .map(|path| String::from_utf8_lossy(&read(path)).into_owned());
-        let hosts = hosts::parse(&hosts);
+        let hosts = rules.may_allow_anything().then(|| std::fs::read("/etc/hosts").ok());
+        let hosts = hosts::parse(&String::from_utf8_lossy(&hosts.flatten().unwrap_or_default()));
         let resolver = Self {
             rules: Mutex::default(),
             name_servers,
-            resolv_conf,
             hosts,
             leases: Mutex::default(),
-            upstream: OnceLock::new(),
+            upstream: Upstream::default(),
         };
         resolver.set_rules(rules);
         resolver
@@ -117,7 +103,7 @@ impl Resolver {
     }
 
     /// Whether the guest may reach `to`. An address whose time is up is checked against its name again.
-    pub(crate) async fn permits(&self, kind: Kind, to: SocketAddr) -> bool {
+    pub(crate) async fn permits(&self, sandbox: &Control, kind: Kind, to: SocketAddr) -> bool {
         let mut may_renew = true;
         loop {
             let expired = {
@@ -138,13 +124,15 @@ impl Resolver {
                 }
             };
             let kind = if to.is_ipv4() { RecordType::A } else { RecordType::AAAA };
-            let _ = self.look_up(&expired, kind, &mut Refusals::new()).await;
+            // If the lookup fails, the lease stays expired and the next round refuses.
+            let _ = self.look_up(sandbox, &expired, kind, &mut Refusals::new()).await;
         }
     }
 
     /// The records that the guest may have. A name that is not allowed does not leave this function.
     pub(crate) async fn look_up(
         &self,
+        sandbox: &Control,
         asked: &Domain,
         kind: RecordType,
         refusals: &mut Refusals,
@@ -159,9 +147,10 @@ impl Resolver {
         }
         let (mut records, valid_until) = match self.known(asked, &name, kind) {
             Some(records) => (records, None),
-            None => {
-                self.ask(name.clone(), kind).await.map(|(records, until)| (records, Some(until)))?
-            }
+            None => self
+                .ask(sandbox, name.clone(), kind)
+                .await
+                .map(|(records, until)| (records, Some(until)))?,
         };
         let alias = |record: &Record| {
             if let RData::CNAME(alias) = &record.data { Some(Domain::from(&alias.0)) } else { None }
@@ -211,56 +200,15 @@ impl Resolver {
 
     async fn ask(
         &self,
+        sandbox: &Control,
         name: Name,
         kind: RecordType,
     ) -> Result<(Vec<Record>, Instant), ResponseCode> {
-        let upstream =
-            self.upstream.get_or_init(|| self.connect()).as_ref().ok_or(ResponseCode::ServFail)?;
-        match tokio::time::timeout(PATIENCE, upstream.lookup(name, kind)).await {
-            Ok(Ok(lookup)) => Ok((lookup.answers().to_vec(), lookup.valid_until())),
-            Ok(Err(error)) if error.is_nx_domain() => Err(ResponseCode::NXDomain),
-            Ok(Err(error)) if error.is_no_records_found() => Ok((Vec::new(), Instant::now())),
-            _ => Err(ResponseCode::ServFail),
-        }
-    }
-
-    fn connect(&self) -> Option<TokioResolver> {
-        let listed = |line: &str| {
-            line.trim()
-                .strip_prefix("nameserver")?
-                .split(['%', '#'])
-                .next()?
-                .trim()
-                .parse::<IpAddr>()
-                .ok()
+        // The file is read for each lookup, because a VPN or a new network replaces it during a run. A
+        // handler's own rights do not cover the new file.
+        let Ok(Ok(conf)) = sandbox.unconfined(async { ResolvConf::of_host() }).await else {
+            return Err(ResponseCode::ServFail);
         };
-        let mut servers = self.name_servers.clone();
-        if servers.is_empty() {
-            servers.extend(
-                self.resolv_conf
-                    .lines()
-                    .filter_map(listed)
-                    .map(|ip| SocketAddr::new(ip, crate::DNS_PORT)),
-            );
-        }
-        if servers.is_empty() {
-            servers.push(SocketAddr::new(LOOPBACK[0], crate::DNS_PORT));
-        }
-        let configure = |address: SocketAddr| {
-            let mut server = NameServerConfig::udp_and_tcp(address.ip());
-            server.connections.iter_mut().for_each(|connection| connection.port = address.port());
-            server
-        };
-        let config =
-            ResolverConfig::from_name_servers(servers.into_iter().map(configure).collect());
-        let mut builder =
-            TokioResolver::builder_with_config(config, TokioRuntimeProvider::default());
-        let options = builder.options_mut();
-        options.timeout = PATIENCE / 2;
-        options.cache_size = CACHED_ANSWERS;
-        options.use_hosts_file = ResolveHosts::Never;
-        options.preserve_intermediates = true;
-        options.max_active_requests = 2 * crate::dns::MAX_PENDING;
-        builder.build().ok()
+        self.upstream.look_up(&conf.overridden_by(&self.name_servers), name, kind).await
     }
 }

@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::ops::RangeInclusive;
 use std::str::FromStr;
 
-use hickory_resolver::proto::rr::Name;
+use hickory_proto::rr::Name;
 use ipnet::IpNet;
 use sbx_core::text::escape;
 use sbx_handler_broker::socket::Kind;
