@@ -249,3 +249,39 @@ fn other_machines_reach_only_granted_ports() {
     visit(&world.confined(&[REMAP, "--net-bind", "8000,8001"], &serve))
         .prints("ok ok ok ready reached");
 }
+
+#[test]
+fn the_state_of_a_socket_comes_before_the_address() {
+    let code = "
+    server = bound('127.0.0.1', 0); address = server.getsockname()
+    client = socket.create_connection(address); accepted = server.accept()[0]
+    hasty = new(); hasty.setblocking(False); hasty.connect_ex(address); select.select([], [hasty], [], 10)
+    for s in client, accepted, server: attempt(lambda: s.connect(('127.0.0.1', PORT)))
+    for _ in range(2): attempt(lambda: hasty.connect(('127.0.0.1', PORT)))
+    attempt(client.listen); print(client.getsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, 16))
+    attempt(lambda: client.bind(('127.0.0.1', PORT)))";
+    let lab = Lab::new();
+    lab.same(REMAP, code, "EISCONN EISCONN EISCONN ok EISCONN EINVAL b'' EINVAL");
+    // The error depends on whether the host has turned Fast Open on.
+    let code = "
+    server = bound('127.0.0.1', 0); client = socket.create_connection(server.getsockname())
+    attempt(lambda: client.sendto(b'hi', socket.MSG_FASTOPEN, ('127.0.0.1', PORT)))";
+    lab.same(REMAP, code, &lab.host(code).ok().out);
+}
+
+#[test]
+fn a_malformed_address_gets_the_kernels_error() {
+    let code = "
+    four = sockaddr('127.0.0.1', PORT) + bytes(12)
+    six = struct.pack('=H', 10) + struct.pack('>HI16sI', PORT, 0, socket.inet_pton(10, '::1'), 0)
+    def call(function, host, kind, address):
+        with new(host, kind) as s: print(function(s.fileno(), address, len(address)) and ctypes.get_errno())
+    for kind in TCP, UDP:
+        for address in b'', four[:3], b'\x2f' + four[1:8], b'\x2f' + four[1:], six[:20]:
+            for host in '', '::':
+                for function in libc.connect, libc.bind: call(function, host, kind, address)
+        call(libc.connect, '', kind, six)
+    for address in four, four[:16]: call(libc.connect, '::', TCP, address)";
+    let lab = Lab::new();
+    lab.same(REMAP, code, &lab.host(code).ok().out);
+}

@@ -78,6 +78,8 @@ impl Bind {
                 socket.bind_file(call, path, &target)?;
             }
             (Kind::UnixStream | Kind::UnixPackets | Kind::Netlink, _) => socket.bind(&address)?,
+            // The kernel binds to no such address, and it knows best which error is due.
+            (Kind::Tcp | Kind::Udp, _) if address.inet().is_err() => socket.bind(&address)?,
             (Kind::Tcp | Kind::Udp, _) => match (&self.ports, address.inet()?.port()) {
                 (Some(ports), _) => ports.bind(&socket, &address)?,
                 (None, port) if self.grants(port) || port == 0 && self.is_client => {
@@ -96,6 +98,10 @@ impl Bind {
             return Ok(Answer::PassDespiteRace);
         }
         let socket = Socket::of(call)?;
+        // The kernel would refuse too, but by then the connection would have been tied to loopback.
+        if socket.kind() == Kind::Tcp && socket.peer().is_ok() {
+            return Err(Errno::EINVAL.into());
+        }
         let is_free = self.ports.is_some()
             || self.grants(0)
             || getsockopt(&socket, sockopt::AcceptConn) == Ok(true);

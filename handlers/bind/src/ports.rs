@@ -97,8 +97,14 @@ fn is_on_interface(ip: IpAddr, flags: InterfaceFlags) -> bool {
 fn is_shared(socket: &Socket, port: u16) -> bool {
     let table = |name| std::fs::read_to_string(format!("/proc/thread-self/net/{name}"));
     let (Ok(own), Ok(v4)) = (fstat(socket), table("udp")) else { return true };
+    let v6 = match table("udp6") {
+        Ok(v6) => v6,
+        // A kernel without IPv6 has no such table.
+        Err(error) if error.kind() == io::ErrorKind::NotFound => String::new(),
+        Err(_) => return true,
+    };
     let (port, inode) = (format!(":{port:04X}"), own.st_ino.to_string());
-    (v4 + &table("udp6").unwrap_or_default()).lines().any(|line| {
+    (v4 + &v6).lines().any(|line| {
         let mut fields = line.split_whitespace();
         fields.nth(1).is_some_and(|local| local.ends_with(&port)) && fields.nth(7) != Some(&inode)
     })
@@ -142,13 +148,14 @@ impl Ports {
             .collect()
     }
 
-    /// Drops the bindings whose sockets have been closed.
-    fn prune(&self, state: &mut State) {
+    /// Drops the bindings whose sockets have been closed. If that cannot be told, the caller must fail:
+    /// a guess either way could lead the guest to a stranger's port.
+    fn prune(&self, state: &mut State) -> Result<(), Errno> {
         let info = std::fs::read_to_string(format!(
             "/proc/thread-self/fdinfo/{}",
             self.epoll.0.as_raw_fd()
         ))
-        .unwrap_or_default();
+        .map_err(Errno::of)?;
         let id = |line: &str| {
             u64::from_str_radix(line.split_once("data:")?.1.split_whitespace().next()?, 16).ok()
         };
@@ -156,20 +163,21 @@ impl Ports {
         let State { bindings, claims, .. } = state;
         bindings.retain(|id, _| live.contains(id));
         claims.retain(|port, _| bindings.values().any(|binding| binding.real == *port));
+        Ok(())
     }
 
-    fn living(&self, state: &mut State, kind: Kind, port: u16) -> Vec<Binding> {
+    fn living(&self, state: &mut State, kind: Kind, port: u16) -> Result<Vec<Binding>, Errno> {
         let is_it = |binding: &&Binding| (binding.kind, binding.port) == (kind, port);
         if state.bindings.values().any(|binding| is_it(&binding)) {
-            self.prune(state);
+            self.prune(state)?;
         }
-        state.bindings.values().filter(is_it).copied().collect()
+        Ok(state.bindings.values().filter(is_it).copied().collect())
     }
 
     fn record(&self, state: &mut State, socket: &Socket, binding: Binding) -> Result<(), Errno> {
         state.next_id += 1;
         if state.next_id.is_multiple_of(256) {
-            self.prune(state);
+            self.prune(state)?;
         }
         if state.bindings.len() >= MAX_BINDINGS {
             return Err(Errno::ENOBUFS);
@@ -197,7 +205,7 @@ impl Ports {
             socket.bind(&address.with_inet(SocketAddr::new(binding.ip, real))?)?;
             Ok(socket.name()?.inet()?.port())
         };
-        let siblings = self.living(&mut state, binding.kind, binding.port);
+        let siblings = self.living(&mut state, binding.kind, binding.port)?;
         // A wider binding that may share its port could share it with a stranger at another address.
         let may_share = getsockopt(socket, sockopt::ReusePort) == Ok(true)
             || binding.kind == Kind::Udp && getsockopt(socket, sockopt::ReuseAddr) == Ok(true);
@@ -244,7 +252,7 @@ impl Ports {
             state.bindings.values().any(|own| (own.kind, own.real) == (binding.kind, binding.real))
         };
         if is_known(&state) {
-            self.prune(&mut state);
+            self.prune(&mut state)?;
         }
         if is_known(&state) || binding.kind == Kind::Udp && is_shared(socket, binding.real) {
             return Ok(());
@@ -275,13 +283,13 @@ impl Ports {
     }
 
     /// Where the host can reach the guest's TCP `port`.
-    pub(crate) fn listeners(&self, port: u16) -> Vec<SocketAddr> {
+    pub(crate) fn listeners(&self, port: u16) -> Result<Vec<SocketAddr>, Errno> {
         let reachable = |binding: Binding| match binding.ip {
             ip if ip.is_unspecified() => SocketAddr::new(loopback_for(ip), binding.real),
             ip => SocketAddr::new(ip, binding.real),
         };
-        let own = self.living(&mut lock(&self.state), Kind::Tcp, port);
-        own.into_iter().filter(|binding| binding.is_local).map(reachable).collect()
+        let own = self.living(&mut lock(&self.state), Kind::Tcp, port)?;
+        Ok(own.into_iter().filter(|binding| binding.is_local).map(reachable).collect())
     }
 }
 
@@ -336,7 +344,10 @@ fn alone(
 
 impl PortSpace for Ports {
     fn route(&self, socket: &Socket, to: SocketAddr) -> Option<Result<SocketAddr, Errno>> {
-        let own = self.living(&mut lock(&self.state), socket.kind(), to.port());
+        let own = match self.living(&mut lock(&self.state), socket.kind(), to.port()) {
+            Ok(own) => own,
+            Err(errno) => return Some(Err(errno)),
+        };
         let exact = own.iter().find(|binding| binding.ip == to.ip() && binding.is_local);
         let is_here = |binding: &&Binding| binding.covers(to.ip()) && is_local(to.ip());
         let Some(binding) = exact.or_else(|| own.iter().find(is_here)) else {

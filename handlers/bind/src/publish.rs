@@ -6,10 +6,10 @@ use std::collections::HashMap;
 use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, Shutdown, TcpListener, TcpStream};
 use std::os::fd::AsFd;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::sync::{Arc, Condvar, Mutex, PoisonError};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, Condvar, Mutex, OnceLock, PoisonError};
 use std::thread::{Builder, JoinHandle};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use nix::fcntl::{FcntlArg, SpliceFFlags, fcntl, splice};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
@@ -25,16 +25,21 @@ const PIPE_SIZE: usize = 256 << 10;
 const MAX_CONNECTIONS: u64 = 1024;
 /// Two sockets and two pipes.
 const DESCRIPTORS_EACH: u64 = 6;
-/// How long the guest's last bytes have to reach their readers.
-const DRAIN_TIME: Duration = Duration::from_secs(1);
+/// Once the guest has ended, its replies are given up when no client has taken a byte for this long.
+const STALL_TIME: Duration = Duration::from_secs(10);
+/// How long the last replies may take when the caller is in a hurry.
+const HURRIED_TIME: Duration = Duration::from_secs(1);
+/// How often a blocked write is tried again. The kernel itself wakes a writer only when much of the buffer
+/// is free, which would make a slow client look stalled.
+const RETRY_TIME: Duration = Duration::from_millis(200);
 const CONNECT_TIME: Duration = Duration::from_secs(10);
 const STACK_SIZE: usize = 128 << 10;
 
-/// Forwards one port until it is dropped.
+/// Forwards one port until it is [finished](Self::finish) or dropped.
 #[derive(Debug)]
 pub struct Publisher {
     shared: Arc<Shared>,
-    acceptor: Option<JoinHandle<()>>,
+    acceptor: Mutex<Option<JoinHandle<()>>>,
 }
 
 #[derive(Debug)]
@@ -42,8 +47,19 @@ struct Shared {
     ports: Arc<Ports>,
     port: u16,
     stop: EventFd,
-    clients: Mutex<HashMap<u64, Arc<TcpStream>>>,
+    clients: Mutex<HashMap<u64, Arc<Connection>>>,
     client_left: Condvar,
+    /// The bytes that have been forwarded, over all connections.
+    forwarded: AtomicU64,
+}
+
+#[derive(Debug)]
+struct Connection {
+    client: TcpStream,
+    /// The connection to the guest, once it is made.
+    server: OnceLock<TcpStream>,
+    /// Whether data has been lost. Both sides then get a reset in place of an end of file.
+    is_broken: AtomicBool,
 }
 
 impl Publisher {
@@ -63,30 +79,53 @@ impl Publisher {
             stop,
             clients: Mutex::default(),
             client_left: Condvar::new(),
+            forwarded: 0.into(),
         });
         let theirs = shared.clone();
         let acceptor =
             Builder::new().name("sbx-publish".into()).spawn(move || theirs.accept(&listeners))?;
-        Ok(Self { shared, acceptor: Some(acceptor) })
+        Ok(Self { shared, acceptor: Some(acceptor).into() })
+    }
+
+    /// Stops accepting, and waits until the clients have what the guest has sent. Call it once the guest
+    /// has ended. Returns the number of connections that had to be reset before that.
+    ///
+    /// It gives up when no client has read anything for ten seconds, or one second after `is_urgent` says so.
+    pub fn finish(&self, is_urgent: impl Fn() -> bool) -> usize {
+        let Some(acceptor) = lock(&self.acceptor).take() else { return 0 };
+        let shared = &self.shared;
+        if shared.stop.write(1).is_ok() {
+            let _ = acceptor.join();
+        }
+        let mut clients = lock(&shared.clients);
+        // Nobody is left to read what the clients send.
+        clients.values().for_each(|connection| _ = connection.client.shutdown(Shutdown::Read));
+        let (mut forwarded, mut last_progress, mut urgent_since) = (0, Instant::now(), None);
+        while !clients.is_empty() && last_progress.elapsed() < STALL_TIME {
+            if is_urgent()
+                && urgent_since.get_or_insert_with(Instant::now).elapsed() >= HURRIED_TIME
+            {
+                break;
+            }
+            let woken = shared.client_left.wait_timeout(clients, RETRY_TIME);
+            clients = woken.unwrap_or_else(PoisonError::into_inner).0;
+            let now = shared.forwarded.load(SeqCst);
+            if std::mem::replace(&mut forwarded, now) != now {
+                last_progress = Instant::now();
+            }
+        }
+        for connection in clients.values() {
+            connection.is_broken.store(true, SeqCst);
+            // This wakes the thread that waits for the guest's data. It sends nothing.
+            connection.server.get().inspect(|server| _ = server.shutdown(Shutdown::Read));
+        }
+        clients.len()
     }
 }
 
 impl Drop for Publisher {
     fn drop(&mut self) {
-        let _ = self.shared.stop.write(1);
-        let _ = self.acceptor.take().map(JoinHandle::join);
-        let clients = lock(&self.shared.clients);
-        // Nobody is left to read what the clients send.
-        clients.values().for_each(|client| _ = client.shutdown(Shutdown::Read));
-        let drained = self
-            .shared
-            .client_left
-            .wait_timeout_while(clients, DRAIN_TIME, |clients| !clients.is_empty());
-        drained
-            .unwrap_or_else(PoisonError::into_inner)
-            .0
-            .values()
-            .for_each(|client| _ = client.shutdown(Shutdown::Both));
+        self.finish(|| false);
     }
 }
 
@@ -113,79 +152,98 @@ impl Shared {
             }
             for accepted in listeners.iter().map(TcpListener::accept) {
                 id += 1;
-                let served =
-                    accepted.and_then(|(client, _)| self.clone().serve(id, Arc::new(client)));
+                let served = accepted.and_then(|(client, _)| self.clone().serve(id, client));
                 must_wait |= served.is_err_and(|error| error.kind() != io::ErrorKind::WouldBlock);
             }
         }
     }
 
-    fn serve(self: Arc<Self>, id: u64, client: Arc<TcpStream>) -> io::Result<()> {
-        lock(&self.clients).insert(id, client.clone());
+    fn serve(self: Arc<Self>, id: u64, client: TcpStream) -> io::Result<()> {
+        reset_on_close(&client, true)?;
+        let connection =
+            Arc::new(Connection { client, server: OnceLock::new(), is_broken: false.into() });
+        lock(&self.clients).insert(id, connection.clone());
         let this = self.clone();
         let leave = move |shared: &Self| {
             lock(&shared.clients).remove(&id);
             shared.client_left.notify_all();
         };
         let work = move || {
-            let _ = this.forward(&client);
+            // After an error, the client learns of it by the reset.
+            let _ = this.forward(&connection);
             leave(&this);
         };
         Builder::new().stack_size(STACK_SIZE).spawn(work).map(drop).inspect_err(|_| leave(&self))
     }
 
-    fn forward(&self, client: &TcpStream) -> io::Result<()> {
+    fn forward(&self, Connection { client, server, is_broken }: &Connection) -> io::Result<()> {
+        let addresses = self.ports.listeners(self.port)?;
+        if addresses.is_empty() {
+            return reset_on_close(client, false);
+        }
         let connect = |address| TcpStream::connect_timeout(&address, CONNECT_TIME).ok();
-        let server = self
-            .ports
-            .listeners(self.port)
-            .into_iter()
-            .find_map(connect)
-            .ok_or(io::ErrorKind::ConnectionRefused)?;
-        for stream in [client, &server] {
+        let stream =
+            addresses.into_iter().find_map(connect).ok_or(io::ErrorKind::ConnectionRefused)?;
+        let server = server.get_or_init(|| stream);
+        reset_on_close(server, true)?;
+        for stream in [client, server] {
             stream.set_nodelay(true)?;
+            stream.set_write_timeout(Some(RETRY_TIME))?;
             // Loopback has no congestion, and the pacing of a default such as BBR costs a third of the rate.
             let _ = setsockopt(stream, sockopt::TcpCongestion, &"reno".into());
         }
-        let is_broken = AtomicBool::new(false);
         std::thread::scope(|scope| {
             Builder::new()
                 .stack_size(STACK_SIZE)
-                .spawn_scoped(scope, || pump(client, &server, &is_broken))?;
-            pump(&server, client, &is_broken);
+                .spawn_scoped(scope, || self.pump(client, server, is_broken))?;
+            self.pump(server, client, is_broken);
             Ok(())
         })
     }
-}
 
-/// Carries one direction to its end, and passes that on. Only one call on a socket learns of its reset, and
-/// that may be the other direction's.
-fn pump(from: &TcpStream, to: &TcpStream, is_broken: &AtomicBool) {
-    let carry = || {
+    /// Carries one direction to its end, and passes that end on. Only one call on a socket learns of its
+    /// reset, and that may be the other direction's, so the two share `is_broken`.
+    fn pump(&self, from: &TcpStream, to: &TcpStream, is_broken: &AtomicBool) {
+        if self.carry(from, to, is_broken).is_ok()
+            && !is_broken.load(SeqCst)
+            && reset_on_close(to, false).is_ok()
+        {
+            return drop(to.shutdown(Shutdown::Write));
+        }
+        is_broken.store(true, SeqCst);
+        // This ends the other direction, so that the sockets are closed and the reset is sent.
+        let _ = to.shutdown(Shutdown::Read);
+    }
+
+    fn carry(&self, from: &TcpStream, to: &TcpStream, is_broken: &AtomicBool) -> io::Result<()> {
         let (outlet, inlet) = io::pipe()?;
         let _ = fcntl(&inlet, FcntlArg::F_SETPIPE_SZ(PIPE_SIZE as i32));
         loop {
             let mut held = splice(from, None, &inlet, None, PIPE_SIZE, SpliceFFlags::empty())?;
             if held == 0 {
-                return io::Result::Ok(());
+                return Ok(());
             }
             while held > 0 {
                 match splice(&outlet, None, to, None, held, SpliceFFlags::empty()) {
-                    Ok(moved) => held -= moved,
+                    Ok(moved) => {
+                        held -= moved;
+                        self.forwarded.fetch_add(moved as u64, SeqCst);
+                    }
+                    Err(nix::Error::EAGAIN | nix::Error::EINTR) if !is_broken.load(SeqCst) => {}
                     // The reader is gone. What it sent may still be on its way back, so only this half ends.
-                    Err(error) => {
+                    Err(error @ (nix::Error::EPIPE | nix::Error::ECONNRESET)) => {
                         is_broken.fetch_or(error == nix::Error::ECONNRESET, SeqCst);
                         return from.shutdown(Shutdown::Read);
                     }
+                    Err(error) => return Err(error.into()),
                 }
             }
         }
-    };
-    if carry().is_ok() && !is_broken.load(SeqCst) {
-        return drop(to.shutdown(Shutdown::Write));
     }
-    // An end of file would make a broken transfer look whole. With no lingering, the close sends a reset.
-    is_broken.store(true, SeqCst);
-    let _ = setsockopt(to, sockopt::Linger, &libc::linger { l_onoff: 1, l_linger: 0 });
-    let _ = to.shutdown(Shutdown::Read);
+}
+
+/// Chooses whether closing `stream` sends a reset or an end of file. A stream is set to reset until all of
+/// its data has been handed over, so that a cut transfer never looks whole, even if this process is killed.
+fn reset_on_close(stream: &TcpStream, resets: bool) -> io::Result<()> {
+    Ok(setsockopt(stream, sockopt::Linger, &libc::linger { l_onoff: resets.into(), l_linger: 0 })?)
 }
