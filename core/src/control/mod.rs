@@ -104,6 +104,8 @@ pub(crate) struct Shared {
     /// Whether the first process is still kept from running, by [`Launch::withheld`](crate::Launch::withheld).
     pub(crate) is_withheld: AtomicBool,
     pub(crate) stays_open: AtomicBool,
+    /// Set while handlers hear of the end, when one can still fail the run.
+    pub(crate) is_concluding: AtomicBool,
     pub(crate) commands: AtomicUsize,
     /// The sandboxes within this one.
     nested: Mutex<Vec<Control>>,
@@ -137,6 +139,7 @@ impl Control {
             sessions: Mutex::default(),
             is_withheld: false.into(),
             stays_open: false.into(),
+            is_concluding: false.into(),
             commands: 0.into(),
             nested: Mutex::default(),
             tracker_tid: 0.into(),
@@ -234,8 +237,13 @@ impl Control {
     }
 
     /// Kills every process. The first ending is the one reported, and none is once the first process
-    /// has ended by itself.
+    /// has ended by itself, except a [`Reason::Failure`] during [`Event::Finished`](crate::Event::Finished).
     pub fn end(&self, ending: Ending) {
+        if ending.reason == Reason::Failure && self.0.is_concluding.load(SeqCst) {
+            lock(&self.0.ending).take_if(|earlier| earlier.reason == Reason::Request);
+            lock(&self.0.ending).get_or_insert(ending);
+            return;
+        }
         if !lock(&self.0.table).first_has_ended || self.0.stays_open.load(SeqCst) {
             lock(&self.0.ending).get_or_insert(ending);
         }

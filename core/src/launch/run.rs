@@ -68,8 +68,10 @@ pub(super) fn start(
     spawn("sbx-monitor", move || match launched.recv().unwrap_or_else(|_| Err(vanished())) {
         Ok(()) => {
             control.0.monitor.run(&control, &router.handlers);
-            let summary = summarize(&control, tracker, gaps, filter_kills);
+            let mut summary = summarize(&control, tracker, gaps, filter_kills);
+            control.0.is_concluding.store(true, SeqCst);
             control.announce(&router.handlers, &Event::Finished { summary: &summary });
+            summary.ending = lock(&control.0.ending).clone().or(summary.ending);
             drop(router);
             on_end(summary);
         }

@@ -63,7 +63,7 @@ pub fn serve(listener: OwnedFd, first_pid: u32, handlers: Vec<AnyHandler>) -> io
         received.inspect_err(|_| control.kill_all()).and(waker.map(drop))
     })?;
     let denials = lock(&control.0.denials);
-    let summary = Summary {
+    let mut summary = Summary {
         status: ExitStatus::default(),
         ending: lock(&control.0.ending).clone(),
         wall_time: began.elapsed(),
@@ -76,6 +76,8 @@ pub fn serve(listener: OwnedFd, first_pid: u32, handlers: Vec<AnyHandler>) -> io
         fast_wakeups,
     };
     drop(denials);
+    control.0.is_concluding.store(true, SeqCst);
     control.announce(&router.handlers, &Event::Finished { summary: &summary });
+    summary.ending = lock(&control.0.ending).clone();
     Ok(summary)
 }
