@@ -9,7 +9,7 @@ mod tally;
 
 use std::os::unix::process::ExitStatusExt;
 use std::path::PathBuf;
-use std::sync::{Mutex, Once};
+use std::sync::{Mutex, Once, OnceLock};
 use std::time::{Duration, Instant, SystemTime};
 
 use log::Log;
@@ -50,6 +50,10 @@ pub struct Trace {
     tally: Mutex<Tally>,
     began: Instant,
     started: Once,
+    /// Held until the end, to fail the run if the last records cannot be written.
+    sandbox: Mutex<Option<Control>>,
+    /// The first failure to write. One that comes after the program's end is reported by `finish`.
+    failure: OnceLock<Ending>,
 }
 
 struct Described(Map<String, Value>);
@@ -87,6 +91,8 @@ impl Trace {
             tally: Mutex::default(),
             began: Instant::now(),
             started: Once::new(),
+            sandbox: Mutex::default(),
+            failure: OnceLock::new(),
         })
     }
 
@@ -101,15 +107,23 @@ impl Trace {
 
     fn record(&self, sandbox: &Control, record: Option<Value>) {
         let mut written = Ok(());
-        self.started.call_once(|| written = self.append("start", start(sandbox)));
+        self.started.call_once(|| {
+            *lock(&self.sandbox) = Some(sandbox.clone());
+            written = self.append("start", start(sandbox));
+        });
         let written = written.and_then(|()| match (record, &self.log) {
             (Some(record), _) => self.append("call", record),
             (None, log) => log.as_ref().map_or(Ok(()), |log| lock(log).flush()),
         });
         // An audit log with holes in it would be worse than none.
         if let Err(error) = written {
-            sandbox.end(Ending::new(Reason::Failure, format!("cannot write the trace: {error}")));
+            sandbox.end(self.fail(&error).clone());
         }
+    }
+
+    fn fail(&self, error: &std::io::Error) -> &Ending {
+        let message = format!("cannot write the trace: {error}");
+        self.failure.get_or_init(|| Ending::new(Reason::Failure, message))
     }
 
     fn finish(&self, summary: &Summary) {
@@ -120,9 +134,13 @@ impl Trace {
             "message": summary.ending.as_ref().map(|ending| &ending.message),
             "summary": tally.to_json(),
         });
-        let _ = self
+        let written = self
             .append("end", end)
             .and_then(|()| self.log.as_ref().map_or(Ok(()), |log| lock(log).flush()));
+        let failure = written.err().map(|error| self.fail(&error)).or(self.failure.get());
+        if let Some((sandbox, failure)) = lock(&self.sandbox).take().zip(failure) {
+            sandbox.end(failure.clone());
+        }
         if self.prints_summary {
             let _ = std::io::Write::write_all(&mut std::io::stderr(), tally.to_string().as_bytes());
         }
