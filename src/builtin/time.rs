@@ -122,6 +122,11 @@ pub(crate) struct Idle {
 }
 
 impl Idle {
+    /// The one ending on request that interrupts no command.
+    pub(crate) fn ending() -> Ending {
+        Ending::new(Reason::Request, "it was idle")
+    }
+
     pub(crate) fn new(limit: Duration) -> Self {
         Self { limit, last_busy: Mutex::new(Instant::now()) }
     }
@@ -143,7 +148,7 @@ impl Handler for Idle {
         if sandbox.running_commands() > 0 {
             *lock(&self.last_busy) = Instant::now();
         } else if lock(&self.last_busy).elapsed() >= self.limit {
-            sandbox.end(Ending::new(Reason::Request, "it was idle"));
+            sandbox.end(Self::ending());
         }
         Some((self.limit / 20).clamp(Duration::from_millis(5), Duration::from_secs(1)))
     }
