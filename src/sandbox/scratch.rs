@@ -14,6 +14,7 @@ use nix::dir::Dir;
 use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, OFlag, fcntl, openat, renameat};
 use nix::sys::stat::Mode;
+use nix::sys::statfs::fstatfs;
 use nix::unistd::{UnlinkatFlags, unlinkat};
 use sbx_core::{Control, Handler, Interests};
 
@@ -21,6 +22,8 @@ use super::base::link_to;
 use crate::Error;
 
 const STEM: &str = "sbx";
+/// For a folder whose lock not every supervisor would see. No sweeper takes a name with this stem.
+const UNSWEPT_STEM: &str = "sbx-unlocked";
 
 /// A folder that is removed on drop. Its lock tells other supervisors that it is in use.
 #[derive(Debug)]
@@ -44,17 +47,50 @@ fn whole_file(kind: i32) -> libc::flock {
     libc::flock { l_type: kind as i16, l_whence: 0, l_start: 0, l_len: 0, l_pid: 0 }
 }
 
+/// Whether `folder` is on a file system that belongs to this machine alone.
+///
+/// NFS, SMB and FUSE have no lock operation for folders, so the kernel keeps such a lock to itself. Another
+/// machine would take the folder for abandoned.
+fn is_on_local_disk(folder: &File) -> bool {
+    const EXT4: u32 = 0xef53;
+    const XFS: u32 = 0x5846_5342;
+    const BTRFS: u32 = 0x9123_683e;
+    const F2FS: u32 = 0xf2f5_2010;
+    const BCACHEFS: u32 = 0xca45_1a4e;
+    const ZFS: u32 = 0x2fc1_2fc1;
+    const TMPFS: u32 = 0x0102_1994;
+    const RAMFS: u32 = 0x8584_58f6;
+    const OVERLAYFS: u32 = 0x794c_7630;
+    fstatfs(folder).is_ok_and(|status| {
+        [EXT4, XFS, BTRFS, F2FS, BCACHEFS, ZFS, TMPFS, RAMFS, OVERLAYFS]
+            .contains(&(status.filesystem_type().0 as u32))
+    })
+}
+
 impl Scratch {
     pub(crate) fn create(parent: &Path) -> Result<Self, Error> {
+        // Nothing conflicts with a read lock on a folder, so the guest cannot notice it.
+        Self::create_with_lock(parent, |folder| {
+            is_on_local_disk(folder)
+                && fcntl(folder, FcntlArg::F_OFD_SETLK(&whole_file(libc::F_RDLCK))).is_ok()
+        })
+    }
+
+    /// `lock` returns whether every sweeper will see that the folder is in use.
+    fn create_with_lock(parent: &Path, lock: impl Fn(&File) -> bool) -> Result<Self, Error> {
         // An empty `TMPDIR` counts as unset, as it does for libc.
         let parent = if parent.as_os_str().is_empty() { Path::new("/tmp") } else { parent };
         let make = || {
             let path = std::path::absolute(parent)?.join(unique_name(STEM));
             DirBuilder::new().mode(0o700).create(&path)?;
             let folder = open(&path).inspect_err(|_| drop(std::fs::remove_dir(&path)))?;
-            // Nothing conflicts with a read lock on a folder, so the guest cannot notice it.
-            let _ = fcntl(&folder, FcntlArg::F_OFD_SETLK(&whole_file(libc::F_RDLCK)));
-            io::Result::Ok(Self { path, folder, stand_in: None })
+            let mut scratch = Self { path, folder, stand_in: None };
+            if !lock(&scratch.folder) {
+                let path = scratch.path.with_file_name(unique_name(UNSWEPT_STEM));
+                std::fs::rename(&scratch.path, &path)?;
+                scratch.path = path;
+            }
+            io::Result::Ok(scratch)
         };
         make().map_err(Error::path("make a private folder in", parent))
     }
@@ -201,6 +237,7 @@ fn sweep(parent: &Path) {
         let mut lock = whole_file(libc::F_WRLCK);
         if entry.file_name().to_str().is_some_and(is_ours)
             && let Ok(folder) = open(&entry.path())
+            && is_on_local_disk(&folder)
             && let Ok(status) = folder.metadata()
             && status.uid() == nix::unistd::geteuid().as_raw()
             // A new folder is not locked for a moment.
@@ -218,6 +255,18 @@ mod tests {
     use std::time::SystemTime;
 
     use super::*;
+
+    #[test]
+    fn a_folder_whose_lock_others_cannot_see_is_never_swept() {
+        let parent = tempfile::tempdir().unwrap();
+        let unlocked = Scratch::create_with_lock(parent.path(), |_| false).unwrap();
+        unlocked.folder.set_modified(SystemTime::UNIX_EPOCH).unwrap();
+        sweep(parent.path());
+        assert!(unlocked.path.exists());
+        drop(unlocked);
+        assert_eq!(parent.path().read_dir().unwrap().count(), 0);
+        assert!(!is_on_local_disk(&open("/proc".as_ref()).unwrap()));
+    }
 
     #[test]
     fn only_abandoned_folders_are_swept() {
