@@ -203,8 +203,15 @@ pub(crate) fn handler_args() -> impl Iterator<Item = Arg> {
 /// The profiles in their order, then the flags in theirs.
 pub(crate) fn policy(matches: &ArgMatches) -> Result<Policy, Failure> {
     let values = |name| matches.try_get_many::<OsString>(name).ok().flatten().into_iter().flatten();
-    let mut policy =
-        values("profile").try_fold(Policy::new(), Policy::with_profile).map_err(Failure::new)?;
+    // A built-in profile must know whether the flags give a working folder. They set the real value below.
+    let has_flag = |name| values(name).next().is_some();
+    let mut policy = Policy::new();
+    policy.workdir = (has_flag("workdir") || has_flag("branch")).then(|| ".".into());
+    policy = values("profile").try_fold(policy, Policy::with_profile).map_err(Failure::new)?;
+    // Either flag replaces a profile's working folder, whichever key that was given by.
+    if has_flag("workdir") || has_flag("branch") {
+        (policy.workdir, policy.branch) = (None, None);
+    }
     let mut given: Vec<(usize, &Flag, &OsStr)> = Vec::new();
     for flag in all().filter(|flag| values(flag.long()).next().is_some()) {
         let places = matches.indices_of(flag.long()).into_iter().flatten();

@@ -1,5 +1,6 @@
 //! What a program may do.
 
+mod anchors;
 mod check;
 mod namespaces;
 mod nesting;

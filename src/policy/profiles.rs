@@ -133,14 +133,21 @@ impl Policy {
 
     /// Lays a profile over this policy: its single values win, and its lists add. `profile` is a file,
     /// or the name of one in [`folder`], or `build`, `agent` or `judge`.
+    ///
+    /// If this policy has a `workdir` or a `branch` already, `build` does not grant the current folder.
     pub fn with_profile(self, profile: impl AsRef<OsStr>) -> Result<Self, PolicyError> {
         let path = match (
             locate(profile.as_ref()),
             BUILT_IN.iter().find(|(name, _)| profile.as_ref() == *name),
         ) {
             (Err(_), Some((name, text))) => {
-                let earlier = self.fs_readable.len();
+                let (earlier, writable) = (self.fs_readable.len(), self.fs_writable.clone());
+                let has_working_folder = self.workdir.is_some() || self.branch.is_some();
                 let mut policy = self.with_document(text.as_bytes(), name)?;
+                // Its only writable grant is `.`, which stands for the project. That is now elsewhere.
+                if has_working_folder {
+                    policy.fs_writable = writable;
+                }
                 // It names the folders of many tools, of which a host has some.
                 let added = policy.fs_readable.split_off(earlier);
                 policy.fs_readable.extend(added.into_iter().filter(|path| path.exists()));

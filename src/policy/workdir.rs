@@ -69,6 +69,7 @@ impl Policy {
 
     /// Grants the working folder, if there is one, and starts there.
     pub(crate) fn use_real_workdir(&mut self) {
+        self.anchor_denials(self.workdir.clone().as_deref());
         self.fs_writable.extend(self.workdir.clone());
         self.cwd = self.cwd.take().or(self.workdir.clone());
     }

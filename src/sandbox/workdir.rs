@@ -64,6 +64,7 @@ impl Workdir {
         };
         let has_quota = policy.max_disk.or(branch.info().max_disk).is_some();
         let base = branch.base().to_owned();
+        policy.anchor_denials(Some(&base));
         let mut notices = store.notices().to_vec();
 
         let (view, root, path, isolation) = match mount_privately(&mut branch, policy, has_quota) {

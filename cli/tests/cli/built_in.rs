@@ -30,6 +30,45 @@ fn agent_hides_secrets_and_commits_only_after_success() {
 }
 
 #[test]
+fn agent_hides_the_keys_of_a_folder_that_is_elsewhere() {
+    let Some(world) = crate::workdir::project("branchfs") else { return };
+    world.write("../outside/deep/server.key", "private");
+    world.write("../outside/deep/notes", "");
+    world.cli(&["branch", "create", "try", "--base", "../outside"]).ok();
+    let code = "for name in 'notes', 'server.key': attempt(lambda: open('deep/' + name))";
+    for flags in [
+        "--workdir ../outside",
+        "--workdir ../outside --fs-isolation none",
+        "--branch try",
+        "--cwd ../outside -r ../outside",
+    ] {
+        let flags = Vec::from_iter(["-p", "agent"].into_iter().chain(flags.split(' ')));
+        world.py(&flags, code).prints("ok EACCES");
+    }
+    world.py(&["--workdir", "../outside"], code).prints("ok ok");
+}
+
+#[test]
+fn a_relative_denial_holds_in_the_current_folder_and_where_the_program_starts() {
+    let world = World::new();
+    let [here, there] = ["secret", "../outside/secret"].map(|name| world.write(name, ""));
+    let code = format!("for path in {here:?}, {there:?}: attempt(lambda: open(path))");
+    let flags = ["-r", "..", "--cwd", "../outside", "--deny"];
+    world.contrast(&[&flags[..], &["secret"]].concat(), &code, "EACCES EACCES", "ok ok");
+    world.py(&[&flags[..], &["."]].concat(), &code).prints("EACCES ok");
+}
+
+#[test]
+fn build_does_not_grant_the_current_folder_if_it_works_in_another() {
+    let world = World::new();
+    let code =
+        format!("for path in 'made', '{}/made': attempt(lambda: open(path, 'w'))", world.work);
+    let flags = ["-p", "build", "--workdir", "../outside", "--fs-isolation", "none"];
+    world.contrast(&flags, &code, "ok EACCES", "ok ok");
+    world.py(&[&flags[..], &["-w", "."]].concat(), &code).prints("ok ok");
+}
+
+#[test]
 fn judge_runs_honest_submissions() {
     let world = World::new();
     let program = world.compile("sum", r#"int main(void) { int a, b; return scanf("%d %d", &a, &b) != 2 || printf("%d", a + b) < 0; }"#);

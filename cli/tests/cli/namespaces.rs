@@ -243,6 +243,21 @@ fn the_private_tmp_opens_no_read_only_socket_beneath_it() {
 }
 
 #[test]
+fn a_relative_denial_holds_where_the_program_starts_in_its_root() {
+    with_namespaces(|world| {
+        world.write("root/secret", "");
+        world.write("root/inner/secret", "");
+        let code = "attempt(lambda: open('secret'))";
+        for start in [&[][..], &["--cwd", "/inner"]] {
+            world
+                .py(&chroot(world, &[start, &["--deny", "secret"]].concat()), code)
+                .prints("EACCES");
+            world.py(&chroot(world, start), code).prints("ok");
+        }
+    });
+}
+
+#[test]
 fn a_denial_holds_where_a_grant_shows_the_root_again() {
     with_namespaces(|world| {
         let flags = chroot(world, &["-r", ".", "--deny", "/secret"]);
