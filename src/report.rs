@@ -78,6 +78,12 @@ pub struct Report {
     pub not_enforced: Vec<String>,
     /// The ports that the guest bound under `port_remap`.
     pub ports: Vec<PortMapping>,
+    /// What else the user should know, such as that output was dropped.
+    pub notices: Vec<String>,
+    /// Whether a command that joined the sandbox was killed, and may have left files half-written.
+    #[serde(skip)]
+    #[cfg_attr(not(feature = "branchfs"), allow(dead_code))]
+    pub(crate) was_any_command_killed: bool,
     /// What was refused and what would allow it, under [`Sandbox::explain`](crate::Sandbox::explain).
     pub hints: Vec<Hint>,
     /// What the run needed, under [`Sandbox::learning`](crate::Sandbox::learning).
@@ -129,6 +135,8 @@ impl Report {
             denials_omitted: summary.denials_omitted,
             not_enforced: summary.gaps.iter().map(ToString::to_string).collect(),
             ports: Vec::new(),
+            notices: Vec::new(),
+            was_any_command_killed: false,
             hints: Vec::new(),
             learned: None,
             #[cfg(feature = "branchfs")]

@@ -41,6 +41,8 @@ pub(crate) struct Foreground {
     terminal: Option<File>,
     /// The terminal's modes at the start, if this job was in the foreground.
     modes: Option<Termios>,
+    /// Whether standard output was a terminal, before this process let go of it.
+    writes_to_terminal: bool,
     /// Whether Ctrl-C was typed.
     interrupted: bool,
 }
@@ -72,6 +74,7 @@ impl Foreground {
                 .as_ref()
                 .filter(|terminal| tcgetpgrp(terminal) == Ok(getpgrp()))
                 .and_then(|terminal| tcgetattr(terminal).ok()),
+            writes_to_terminal: terminal.is_some() && io::stdout().is_terminal(),
             interrupted: false,
             terminal,
         })
@@ -108,9 +111,10 @@ impl Foreground {
                 let signal = info.ssi_signo as i32;
                 asked_to_stop |= signal == libc::SIGTSTP;
                 self.interrupted |= signal == libc::SIGINT && info.ssi_code == libc::SI_KERNEL;
-                // With the program gone, only output for a stalled reader can be keeping this process.
+                // With the program gone, there is nobody to pass it on to. What keeps this process is a
+                // stalled reader, or a sandbox that is kept open.
                 if matches!(signal, libc::SIGHUP | libc::SIGINT | libc::SIGQUIT | libc::SIGTERM)
-                    && control.process_count() == 0
+                    && !control.contains(control.first_pid())
                 {
                     child.kill();
                 }
@@ -163,7 +167,7 @@ impl Foreground {
         // A shell restores the modes after a job that a signal killed, but it sees this one exit.
         // In a pipeline the modes may be a pager's.
         if report.signal.is_some_and(|signal| signal != libc::SIGPIPE)
-            && io::stdout().is_terminal()
+            && self.writes_to_terminal
             && tcgetpgrp(terminal) == Ok(getpgrp())
         {
             let _ = tcsetattr(terminal, SetArg::TCSANOW, modes);

@@ -165,10 +165,12 @@ fn exec(remote: &Remote, matches: &ArgMatches) -> Result<u8, Failure> {
         [stdin.as_fd(), stdout.as_fd(), stderr.as_fd()],
     );
     let command = std::sync::Arc::new(started.map_err(failure)?);
+    run::let_go_of_streams(&[]);
     let theirs = command.clone();
     let pass_on =
         move || while signals.wait().is_ok_and(|signal| theirs.signal(signal as i32).is_ok()) {};
     std::thread::Builder::new().spawn(pass_on).map_err(Failure::new)?;
     let status = command.wait();
+    command.failure().inspect(|cause| say(format_args!("sbx-supervise: {cause}")));
     Ok(status.code().or(status.signal().map(|signal| 128 + signal)).unwrap_or(125) as u8)
 }

@@ -1,6 +1,6 @@
 //! The file behind `--report`, which may lie where the guest can write.
 
-use std::fs::File;
+use std::fs::{File, Metadata};
 use std::io::{self, Write};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -11,7 +11,7 @@ use nix::unistd::{UnlinkatFlags, unlinkat};
 use sbx::Report;
 use sbx::text::show;
 
-use crate::Failure;
+use crate::{Failure, say};
 
 /// It is opened before the run, so a bad path stops the launch and no link of the guest's is followed.
 pub(crate) struct ReportFile {
@@ -44,7 +44,16 @@ impl ReportFile {
         let write = || {
             let mut text = serde_json::to_vec_pretty(report)?;
             text.push(b'\n');
-            self.reclaim()?.as_ref().unwrap_or(&self.file).write_all(&text)
+            let mut file = self.reclaim()?.map_or_else(|| self.file.try_clone(), Ok)?;
+            file.write_all(&text)?;
+            if self.folder.is_some() && !is_at(&file, &self.path) {
+                say(format_args!(
+                    "sbx-supervise: the report is not at {}, because its folder was moved during the run",
+                    show(&self.path)
+                ));
+            }
+            // On NFS, this is where a full disk shows.
+            Ok(nix::unistd::close(file)?)
         };
         write().map_err(|error| failure(&self.path, &error))
     }
@@ -65,6 +74,11 @@ impl ReportFile {
         let flags = OFlag::O_WRONLY | OFlag::O_CREAT | OFlag::O_EXCL | OFlag::O_CLOEXEC;
         Ok(Some(openat(folder, name, flags, Mode::from_bits_truncate(0o666))?.into()))
     }
+}
+
+fn is_at(file: &File, path: &Path) -> bool {
+    let id = |status: io::Result<Metadata>| status.ok().map(|status| (status.dev(), status.ino()));
+    id(file.metadata()) == id(path.symlink_metadata())
 }
 
 fn failure(path: &Path, error: &io::Error) -> Failure {

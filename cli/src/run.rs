@@ -3,12 +3,13 @@
 use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::io::IsTerminal;
-use std::os::fd::RawFd;
+use std::os::fd::{AsFd, RawFd};
 use std::path::{Path, PathBuf};
 
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
 use nix::fcntl::{FcntlArg, fcntl};
+use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::signal::Signal;
 use sbx::{Error, LaunchError, Registry, Report, Sandbox};
 
@@ -166,6 +167,10 @@ pub(crate) fn attend_to(
     let_go_of_streams(&kept);
     let report = foreground.attend(child, huddle);
     handlers::name_failures(&report);
+    if is_stderr_stalled(&report) {
+        return Ok((report, foreground));
+    }
+    branch::tell(&report.notices);
     if let Some(message) = &report.message {
         say(format_args!("sbx-supervise: killed: {message}"));
     } else if let Some(Ok(signal)) = report.signal.map(Signal::try_from)
@@ -179,8 +184,17 @@ pub(crate) fn attend_to(
     Ok((report, foreground))
 }
 
-/// Only if the guest has the last copy does its peer notice when it closes one.
-fn let_go_of_streams(kept: &[RawFd]) {
+/// Whether the run has given up on a slow reader, and that reader has standard error too. A message would
+/// then block, and undo the kill or the timeout.
+fn is_stderr_stalled(report: &Report) -> bool {
+    let stderr = std::io::stderr();
+    let mut fds = [PollFd::new(stderr.as_fd(), PollFlags::POLLOUT)];
+    !report.notices.is_empty() && !report.success() && poll(&mut fds, 1000u16) == Ok(0)
+}
+
+/// Closes this process's copies of the guest's streams. A peer sees the guest close one only if that
+/// was the last copy.
+pub(crate) fn let_go_of_streams(kept: &[RawFd]) {
     if let Ok(null) = std::fs::File::options().read(true).write(true).open("/dev/null") {
         let _ = nix::unistd::dup2_stdin(&null).and_then(|()| nix::unistd::dup2_stdout(&null));
     }

@@ -6,6 +6,7 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::path::{Component, Path, PathBuf};
 
+use nix::errno::Errno;
 use nix::fcntl::{OFlag, OpenHow, ResolveFlag, openat2};
 
 use super::{Event, Finished};
@@ -125,13 +126,15 @@ fn collect(workspace: &File, name: &Path, room: u64) -> io::Result<Option<Vec<u8
     let how = OpenHow::new()
         .flags(OFlag::O_NONBLOCK | OFlag::O_CLOEXEC)
         .resolve(ResolveFlag::RESOLVE_BENEATH | ResolveFlag::RESOLVE_NO_SYMLINKS);
-    let Some(file) = openat2(workspace, name, how)
-        .ok()
-        .map(File::from)
-        .filter(|file| file.metadata().is_ok_and(|status| status.is_file()))
-    else {
-        return Ok(None);
+    let file = match openat2(workspace, name, how) {
+        Ok(fd) => File::from(fd),
+        // It is missing, or a link or a socket. Any other error would hide a file that is there.
+        Err(Errno::ENOENT | Errno::ENOTDIR | Errno::ELOOP | Errno::ENXIO) => return Ok(None),
+        Err(errno) => return Err(errno.into()),
     };
+    if !file.metadata()?.is_file() {
+        return Ok(None);
+    }
     let mut content = Vec::new();
     match file.take(room + 1).read_to_end(&mut content)? as u64 > room {
         true => Err(io::Error::other("the files to hand back have more than 64 MiB")),

@@ -4,12 +4,13 @@ use std::ffi::OsString;
 use std::io::{self, PipeReader, PipeWriter};
 use std::os::unix::process::ExitStatusExt;
 use std::process::{ExitStatus, Output};
-use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, Mutex, OnceLock};
 
-use sbx_core::Joined;
+use sbx_core::{Control, Joined, lock};
 
 use super::Handle;
-use crate::sandbox::stdio::{Streams, read_both};
+use crate::sandbox::stdio::{Finish, Streams, read_both};
 use crate::{Error, Stdio};
 
 /// A command that is about to join a sandbox. It inherits the standard streams unless told otherwise.
@@ -52,15 +53,19 @@ impl Exec {
         self.sandbox.require_adjustable().and_then(|()| self.sandbox.require_room())?;
         let (control, max_output) = (self.sandbox.control(), self.sandbox.policy().max_output);
         let (streams, ends) = Streams::connect(self.stdio, max_output, false)?;
+        // The list is held from before the start, so that the sandbox's end cannot miss this command.
+        let mut running = lock(&self.sandbox.live.commands.running);
         let joined = control.join(self.command, self.env, ends)?;
-        let (stdin, [stdout, stderr], relay) =
-            streams.start(control).map_err(Error::system("relay the command's output"))?;
-        Ok(Running {
-            stdin,
-            stdout,
-            stderr,
-            shared: Shared { joined, status: OnceLock::new(), relay: relay.into() },
-        })
+        let command = Arc::new(Command { joined, status: OnceLock::new() });
+        self.sandbox.live.commands.forget_ended(&mut running, control);
+        running.push(command.clone());
+        drop(running);
+        let (stdin, [stdout, stderr], relay) = streams
+            .start(control)
+            .inspect_err(|_| _ = command.joined.signal(libc::SIGKILL))
+            .map_err(Error::system("relay the command's output"))?;
+        let (sandbox, relay, outcome) = (self.sandbox, relay.into(), OnceLock::new());
+        Ok(Running { stdin, stdout, stderr, shared: Shared { sandbox, command, relay, outcome } })
     }
 
     /// Runs it with no input, and collects up to 256 MiB of its output.
@@ -86,35 +91,87 @@ pub struct Running {
 }
 
 struct Shared {
+    sandbox: Handle,
+    command: Arc<Command>,
+    relay: Mutex<Option<Finish>>,
+    /// The status once the output is delivered, and why some of it was lost, if it was.
+    outcome: OnceLock<(ExitStatus, Option<String>)>,
+}
+
+struct Command {
     joined: Joined,
     status: OnceLock<ExitStatus>,
-    relay: std::sync::Mutex<Option<Box<dyn FnOnce() + Send>>>,
+}
+
+impl Command {
+    fn wait(&self) -> ExitStatus {
+        *self
+            .status
+            .get_or_init(|| self.joined.wait().unwrap_or(ExitStatus::from_raw(libc::SIGKILL)))
+    }
+}
+
+/// Whether `status` shows one of the signals by which a user or a supervisor ends a program.
+pub(crate) fn was_ended_from_outside(status: ExitStatus) -> bool {
+    use libc::{SIGHUP, SIGINT, SIGKILL, SIGQUIT, SIGTERM};
+    matches!(status.signal(), Some(SIGHUP | SIGINT | SIGQUIT | SIGTERM | SIGKILL))
+}
+
+/// Remembers whether any command of a sandbox was killed, because its files may then be half-written.
+#[derive(Default)]
+pub(super) struct Commands {
+    running: Mutex<Vec<Arc<Command>>>,
+    was_any_killed: AtomicBool,
+}
+
+impl Commands {
+    fn forget_ended(&self, running: &mut Vec<Arc<Command>>, sandbox: &Control) {
+        for ended in running.extract_if(.., |command| !sandbox.contains(command.joined.id())) {
+            self.was_any_killed.fetch_or(was_ended_from_outside(ended.wait()), SeqCst);
+        }
+    }
+
+    /// It waits for the commands that are still running.
+    pub(super) fn was_any_killed(&self) -> bool {
+        let running = std::mem::take(&mut *lock(&self.running));
+        running.iter().any(|command| was_ended_from_outside(command.wait()))
+            || self.was_any_killed.load(SeqCst)
+    }
 }
 
 impl std::fmt::Debug for Shared {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        self.joined.fmt(f)
+        self.command.joined.fmt(f)
     }
 }
 
 impl Running {
     /// Its process id.
     pub fn id(&self) -> u32 {
-        self.shared.joined.id()
+        self.shared.command.joined.id()
     }
 
     /// Sends `signal` to its process group, unless it has ended.
     pub fn signal(&self, signal: i32) -> io::Result<()> {
-        self.shared.joined.signal(signal)
+        self.shared.command.joined.signal(signal)
     }
 
     /// Waits for its end. What it has left in the background runs on.
+    ///
+    /// If its output could not be written, the status is exit code 125, and [`failure`](Self::failure) says why.
     pub fn wait(&self) -> ExitStatus {
-        *self.shared.status.get_or_init(|| {
-            let status = self.shared.joined.wait().unwrap_or(ExitStatus::from_raw(libc::SIGKILL));
-            sbx_core::lock(&self.shared.relay).take().into_iter().for_each(|finish| finish());
-            status
-        })
+        let Shared { sandbox, command, relay, outcome } = &self.shared;
+        let conclude = || {
+            let status = command.wait();
+            let finish = lock(relay).take();
+            finish.map_or((status, None), |finish| finish(status, &|| sandbox.is_urgent()))
+        };
+        outcome.get_or_init(conclude).0
+    }
+
+    /// Why some of its output was lost, if [`wait`](Self::wait) has found that it was.
+    pub fn failure(&self) -> Option<&str> {
+        self.shared.outcome.get()?.1.as_deref()
     }
 }
 

@@ -2,9 +2,12 @@
 
 mod exec;
 
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant, SystemTime};
 
+pub(crate) use exec::was_ended_from_outside;
 pub use exec::{Exec, Running};
 use sbx_core::{AnyHandler, Control, Ending, LaunchError, Pause, Reason, lock};
 use serde::{Deserialize, Serialize};
@@ -32,6 +35,8 @@ type Measure = dyn Fn(&Control) -> u64 + Send + Sync;
 type ListPorts = dyn Fn() -> Vec<PortMapping> + Send + Sync;
 #[cfg(feature = "branchfs")]
 type Snapshot = dyn Fn(&str) -> std::io::Result<crate::branch::Branch> + Send + Sync;
+/// Takes a test of whether to hurry, and returns a notice if output was lost.
+type Drain = dyn Fn(&dyn Fn() -> bool) -> Option<String> + Send + Sync;
 type ReadClock = dyn Fn() -> (SystemTime, Duration) + Send + Sync;
 
 /// The ways to reach the shipped handlers.
@@ -45,6 +50,8 @@ pub(crate) struct Levers {
     #[cfg(feature = "branchfs")]
     pub(crate) snapshot: Lever<Snapshot>,
     pub(crate) origin: Option<Origin>,
+    /// Each delivers the guest's last output on a published port.
+    pub(crate) drains: Vec<Box<Drain>>,
 }
 
 impl Levers {
@@ -72,6 +79,10 @@ pub(crate) struct Live {
     is_adjustable: bool,
     parent: Option<Handle>,
     began: Instant,
+    /// Set by a kill, even one that comes after the program's end.
+    was_killed: AtomicBool,
+    commands: exec::Commands,
+    pinned_denials: Vec<(PathBuf, PathBuf)>,
 }
 
 impl Live {
@@ -83,6 +94,7 @@ impl Live {
         is_adjustable: bool,
         parent: Option<Handle>,
     ) -> Self {
+        let pinned_denials = policy.pinned_denials();
         let (policy, lent) = (Mutex::new(policy), Mutex::new(Some(lent)));
         Self {
             policy,
@@ -93,6 +105,9 @@ impl Live {
             is_adjustable,
             parent,
             began: Instant::now(),
+            was_killed: false.into(),
+            commands: Default::default(),
+            pinned_denials,
         }
     }
 
@@ -100,6 +115,30 @@ impl Live {
     pub(crate) fn close(&self) -> Policy {
         drop((lock(&self.lent).take(), lock(&self.pause).take()));
         lock(&self.policy).clone()
+    }
+
+    pub(crate) fn note_kill(&self) {
+        self.was_killed.store(true, SeqCst);
+    }
+
+    /// The timeout, if it has passed.
+    pub(crate) fn overdue(&self) -> Option<Duration> {
+        lock(&self.policy).timeout.filter(|timeout| self.began.elapsed() >= *timeout)
+    }
+
+    /// Whether slow readers of the last output are no longer to be waited for.
+    pub(crate) fn is_urgent(&self) -> bool {
+        self.was_killed.load(SeqCst) || self.overdue().is_some()
+    }
+
+    /// Delivers the last replies on published ports. Returns a notice for each port where that failed.
+    pub(crate) fn drain(&self) -> Vec<String> {
+        self.levers.drains.iter().filter_map(|drain| drain(&|| self.is_urgent())).collect()
+    }
+
+    /// Whether a command that joined the sandbox was killed before its end. Call it when no process is left.
+    pub(crate) fn was_any_command_killed(&self) -> bool {
+        self.commands.was_any_killed()
     }
 
     pub(crate) fn ports(&self) -> Vec<PortMapping> {
@@ -196,6 +235,7 @@ impl Handle {
 
     /// Kills every process in it.
     pub fn kill(&self) {
+        self.live.note_kill();
         self.control.end(Ending::new(Reason::Request, "it was killed on request"));
     }
 
@@ -235,6 +275,11 @@ impl Handle {
     /// If this one has a copy-on-write folder, the new one works in a branch of that, and commits into it.
     pub fn sandbox(&self, mut policy: Policy) -> Sandbox {
         policy.workdir = policy.workdir.or(self.mount().map(|mount| mount.base.clone()));
+        for (relative, pinned) in &self.live.pinned_denials {
+            if !std::path::absolute(relative).is_ok_and(|now| now == *pinned) {
+                policy.fs_denied.push(pinned.clone());
+            }
+        }
         Sandbox::new(policy.narrowed_by(&self.policy())).within(self.clone())
     }
 
@@ -278,6 +323,10 @@ impl Handle {
     /// Its copy-on-write folder, until it ends.
     pub(crate) fn mount(&self) -> Option<Arc<Mounted>> {
         lock(&self.live.lent).as_ref()?.mount.clone()
+    }
+
+    pub(crate) fn is_urgent(&self) -> bool {
+        self.live.is_urgent()
     }
 
     pub(crate) fn levers(&self) -> &Levers {

@@ -7,7 +7,7 @@ use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixStream;
 use std::os::unix::process::ExitStatusExt;
 use std::process::ExitStatus;
-use std::sync::Mutex;
+use std::sync::{Mutex, OnceLock};
 use std::time::Duration;
 
 use nix::sys::socket::{ControlMessage, MsgFlags, getsockopt, sendmsg, sockopt};
@@ -39,12 +39,8 @@ impl Remote {
     pub fn list() -> Result<Vec<Self>, Error> {
         let folder = folder()?;
         let mut found = Vec::new();
-        for path in folder
-            .read_dir()
-            .map_err(Error::path("list", &folder))?
-            .flatten()
-            .map(|entry| entry.path())
-        {
+        for entry in folder.read_dir().map_err(Error::path("list", &folder))? {
+            let path = entry.map_err(Error::path("list", &folder))?.path();
             let Some(Ok(remote)) = path
                 .file_name()
                 .and_then(|name| name.to_str()?.strip_suffix(".sock"))
@@ -118,7 +114,7 @@ impl Remote {
         let (_, connection) =
             self.ask(&Request::Exec { command, env }, &stdio.map(|fd| fd.as_raw_fd()))?;
         let stream = connection.get_ref().try_clone().map_err(|error| refusal(&self.0, error))?;
-        Ok(RemoteCommand { stream, replies: connection.into() })
+        Ok(RemoteCommand { stream, replies: connection.into(), outcome: OnceLock::new() })
     }
 
     fn ask(&self, request: &Request, fds: &[RawFd]) -> Result<(Reply, Connection), Error> {
@@ -200,6 +196,7 @@ fn is_supervisor(pid: u32, inode: u64) -> bool {
 pub struct RemoteCommand {
     stream: UnixStream,
     replies: Mutex<Connection>,
+    outcome: OnceLock<(ExitStatus, Option<String>)>,
 }
 
 impl RemoteCommand {
@@ -210,9 +207,21 @@ impl RemoteCommand {
 
     /// Waits for its end. If the supervisor is gone, it has been killed.
     pub fn wait(&self) -> ExitStatus {
-        match receive(&mut *lock(&self.replies)) {
-            Ok(Reply::Ended(status)) => ExitStatus::from_raw(status),
-            _ => ExitStatus::from_raw(libc::SIGKILL),
-        }
+        let conclude = || match receive(&mut *lock(&self.replies)) {
+            Ok(Reply::Ended(status)) => (ExitStatus::from_raw(status), None),
+            Ok(Reply::Failed { message, exit_status }) => {
+                (ExitStatus::from_raw(i32::from(exit_status) << 8), Some(message))
+            }
+            _ => (
+                ExitStatus::from_raw(libc::SIGKILL),
+                Some("the sandbox's supervisor is gone".into()),
+            ),
+        };
+        self.outcome.get_or_init(conclude).0
+    }
+
+    /// Why some of its output or its real status was lost, if [`wait`](Self::wait) has found that it was.
+    pub fn failure(&self) -> Option<&str> {
+        self.outcome.get()?.1.as_deref()
     }
 }

@@ -1,6 +1,6 @@
 //! The supervisor's end of a name.
 
-use std::fs::File;
+use std::fs::{File, TryLockError};
 use std::io::{self, BufReader, Read};
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
@@ -71,6 +71,7 @@ impl Endpoint {
             keeper,
             strangers: 0.into(),
             clients: 0.into(),
+            commands: 0.into(),
             is_over: false.into(),
         });
         let theirs = shared.clone();
@@ -109,8 +110,12 @@ pub(super) fn take_lock(path: &std::path::Path) -> io::Result<File> {
             .mode(0o600)
             .custom_flags(libc::O_NOFOLLOW | libc::O_NONBLOCK)
             .open(path)?;
-        file.try_lock()
-            .map_err(|_| io::Error::new(io::ErrorKind::AddrInUse, "the name is in use"))?;
+        file.try_lock().map_err(|error| match error {
+            TryLockError::WouldBlock => {
+                io::Error::new(io::ErrorKind::AddrInUse, "the name is in use")
+            }
+            TryLockError::Error(error) => error,
+        })?;
         if is_at(&file, path) {
             return Ok(file);
         }
@@ -129,6 +134,11 @@ impl Drop for Server {
         let _ = shutdown(self.shared.endpoint.listener.as_raw_fd(), Shutdown::Both);
         let _ = self.acceptor.take().map(JoinHandle::join);
         self.shared.is_over.store(true, SeqCst);
+        // A command's output passes through this process, which may exit next. After a kill or the timeout,
+        // each relay gives up by itself.
+        while self.shared.commands.load(SeqCst) > 0 {
+            std::thread::sleep(Duration::from_millis(1));
+        }
         let began = Instant::now();
         while self.shared.clients.load(SeqCst) > 0 && began.elapsed() < FAREWELL {
             std::thread::sleep(Duration::from_millis(1));
@@ -143,6 +153,8 @@ struct Shared {
     keeper: OwnedFd,
     strangers: AtomicUsize,
     clients: AtomicUsize,
+    /// The clients whose command is running, or whose output is still being delivered.
+    commands: AtomicUsize,
     is_over: std::sync::atomic::AtomicBool,
 }
 
@@ -217,7 +229,13 @@ impl Shared {
                 while !self.is_over.load(SeqCst) && began.elapsed() < 10 * FAREWELL {
                     std::thread::sleep(Duration::from_millis(1));
                 }
-                Ok(Reply::Done)
+                match self.is_over.load(SeqCst) {
+                    true => Ok(Reply::Done),
+                    false => Ok(Reply::Failed {
+                        message: "it has been killed, but has not ended yet".into(),
+                        exit_status: 125,
+                    }),
+                }
             }
             Request::Update { resets_network, changes } => {
                 let change = |mut policy: Policy| {
@@ -245,9 +263,11 @@ impl Shared {
                 let exec = env
                     .into_iter()
                     .fold(sandbox.exec(command), |exec, (name, value)| exec.env(name, value));
-                exec.stdio(stdin, stdout, stderr)
-                    .spawn()
-                    .map(|running| follow(&running, stream, input))
+                self.commands.fetch_add(1, SeqCst);
+                let started = exec.stdio(stdin, stdout, stderr).spawn();
+                let reply = started.map(|running| follow(&running, stream, input));
+                self.commands.fetch_sub(1, SeqCst);
+                reply
             }
         };
         send(
@@ -279,6 +299,12 @@ fn follow(
         }
         let status = running.wait();
         let _ = stream.shutdown(std::net::Shutdown::Read);
-        Reply::Ended(status.into_raw())
+        match running.failure() {
+            Some(message) => {
+                let code = status.code().or(status.signal().map(|signal| 128 + signal));
+                Reply::Failed { message: message.into(), exit_status: code.unwrap_or(125) as u8 }
+            }
+            None => Reply::Ended(status.into_raw()),
+        }
     })
 }

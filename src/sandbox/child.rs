@@ -3,21 +3,17 @@
 use std::io::{self, PipeReader, PipeWriter};
 use std::os::unix::process::ExitStatusExt;
 use std::process::ExitStatus;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Condvar, Mutex, PoisonError, mpsc};
 use std::task::{Poll, Waker};
-use std::time::Instant;
 
 use sbx_core::{Control, Ending, Reason, Summary, lock};
 
 use super::assemble::Assembly;
-use super::relay::{Delivery, Running};
+use super::relay::{Delivery, OnFailure, Running};
+use crate::builtin::Idle;
+use crate::live::{Live, was_ended_from_outside};
 use crate::remote::Server;
 use crate::{Error, Handle, Policy, PortMapping, Report, Sandbox};
-
-/// Whoever ends the program with one of these does not want to wait for a stalled reader.
-const ENDING_SIGNALS: [i32; 5] =
-    [libc::SIGHUP, libc::SIGINT, libc::SIGQUIT, libc::SIGTERM, libc::SIGKILL];
 
 /// A running sandbox. Dropping it kills every process in it, and waits until they are gone.
 #[derive(Debug)]
@@ -38,8 +34,42 @@ pub struct Child {
 struct Completion {
     state: Mutex<(Option<Report>, Option<Waker>)>,
     done: Condvar,
-    /// Set by a kill, even one that comes after the program's end.
-    unwanted: AtomicBool,
+}
+
+/// Delivers the last output of a sandbox that has no process left, and decides how its run has ended.
+fn conclude(mut summary: Summary, live: &Live, relay: Option<Running>) -> Report {
+    let policy = live.close();
+    // Running idle is how a sandbox that is kept open ends well.
+    summary.ending.take_if(|ending| *ending == Idle::ending());
+    if summary.ending.is_some() || was_ended_from_outside(summary.status) {
+        live.note_kill();
+    }
+    // Its first program may have exited long before, so that status says nothing about the rest.
+    if summary.ending.is_some() && summary.status.code().is_some() {
+        summary.status = ExitStatus::from_raw(libc::SIGKILL);
+    }
+    let delivery = relay.map(|relay| relay.finish(|| live.is_urgent())).unwrap_or_default();
+    summary.status = delivery.correct(summary.status);
+    let Delivery { collected: [stdout, stderr], ending, cut_short, .. } = delivery;
+    // A program may have ended by itself before its last output was counted, or delivered.
+    let late = live.overdue().filter(|_| cut_short).map(|timeout| {
+        let message = format!("the timeout of {timeout:?} passed with output still unread");
+        Ending::new(Reason::Timeout, message)
+    });
+    let mut notices = Vec::from_iter(cut_short.then(|| Delivery::CUT_SHORT.to_owned()));
+    if summary.ending.is_some() && summary.ending != ending {
+        notices.extend(ending.clone().map(|ending| ending.message));
+    }
+    notices.extend(live.drain());
+    summary.ending = summary.ending.or(ending).or(late);
+    Report {
+        stdout,
+        stderr,
+        notices,
+        ports: live.ports(),
+        was_any_command_killed: live.was_any_command_killed(),
+        ..Report::new(summary, policy.max_memory)
+    }
 }
 
 impl Child {
@@ -47,35 +77,13 @@ impl Child {
         Assembly { launch, streams, live, endpoint, finishers, notices }: Assembly,
     ) -> Result<Self, Error> {
         let completion = Arc::<Completion>::default();
-        let (theirs, began) = (completion.clone(), Instant::now());
+        let theirs = completion.clone();
         let (hand_over, relay) = mpsc::channel::<Running>();
         let live = Arc::new(live);
         let ending = live.clone();
         let (hand_over_server, server) = mpsc::channel::<Server>();
-        let control = launch.start(move |mut summary: Summary| {
-            let policy = ending.close();
-            let overdue = || policy.timeout.filter(|timeout| began.elapsed() >= *timeout);
-            let was_killed = summary.ending.is_some()
-                || summary.status.signal().is_some_and(|signal| ENDING_SIGNALS.contains(&signal));
-            let is_urgent = || was_killed || theirs.unwanted.load(SeqCst) || overdue().is_some();
-            let Delivery { collected: [stdout, stderr], overflow, cut_short } =
-                relay.recv().map(|relay| relay.finish(is_urgent)).unwrap_or_default();
-            // A program may have ended by itself before its last output was counted, or delivered.
-            let late = overdue().filter(|_| cut_short).map(|timeout| {
-                let message = format!("the timeout of {timeout:?} passed with output still unread");
-                Ending::new(Reason::Timeout, message)
-            });
-            summary.ending = summary.ending.or(overflow).or(late);
-            if cut_short && summary.status.success() {
-                // Unconfined, it would still have been writing when it was killed.
-                summary.status = ExitStatus::from_raw(libc::SIGKILL);
-            }
-            let mut report = Report {
-                stdout,
-                stderr,
-                ports: ending.ports(),
-                ..Report::new(summary, policy.max_memory)
-            };
+        let control = launch.start(move |summary: Summary| {
+            let mut report = conclude(summary, &ending, relay.recv().ok());
             // The name is free again by the time that anyone learns of the end.
             drop(server.recv());
             finishers.into_iter().for_each(|finish| finish(&mut report));
@@ -88,7 +96,9 @@ impl Child {
         })?;
         let started = streams
             .relay
-            .map(|relay| relay.start(&control).map(|running| hand_over.send(running)))
+            .map(|relay| {
+                relay.start(&control, OnFailure::EndSandbox).map(|running| hand_over.send(running))
+            })
             .transpose();
         let handle = Handle::new(live, control);
         let served = endpoint
@@ -139,10 +149,9 @@ impl Child {
         self.control().signal(signal)
     }
 
-    /// Kills every process in the sandbox.
+    /// Kills every process in the sandbox. Unless it had ended already, the run counts as failed.
     pub fn kill(&self) {
-        self.completion.unwanted.store(true, SeqCst);
-        self.control().end(Ending::new(Reason::Request, "it was killed on request"));
+        self.handle.kill();
     }
 
     /// The report, if the sandbox has ended.
@@ -191,7 +200,7 @@ impl Drop for Child {
 #[cfg(test)]
 mod tests {
     use std::os::fd::OwnedFd;
-    use std::time::Duration;
+    use std::time::{Duration, Instant};
 
     use super::*;
     use crate::{Outcome, Policy, Sandbox};

@@ -12,6 +12,9 @@ use crate::{Disposal, FsIsolation, Policy, Report, Settlement};
 
 pub(super) type OnProgress = Box<dyn FnMut(Progress) + Send>;
 
+const KILLED_COMMAND: &str = "nothing was committed, because a command in the sandbox was killed \
+    and may have left files half-written; --on-error commit would commit them all the same";
+
 impl Workdir {
     pub(super) fn finisher(self, policy: Policy, levers: &mut Levers) -> Finisher {
         let shared = Arc::new(Mutex::new(Some(self)));
@@ -48,13 +51,25 @@ impl Workdir {
             error: None,
             notices: Vec::new(),
         };
-        match unmounted.and_then(|()| branch.diff()) {
+        let diff = unmounted.and_then(|()| branch.diff());
+        let is_listed = diff.is_ok();
+        match diff {
             Ok(diff) => report.changes = diff.changes().to_vec(),
             Err(error) if is_torn => {
                 settlement.error = Some(format!("{error}; the last changes may be missing"));
             }
             Err(error) if policy.dry_run => settlement.error = Some(error.to_string()),
             Err(error) => settlement.notices.push(error.to_string()),
+        }
+        // The program's own success says nothing about a command that was killed beside it.
+        let is_doubtful = wanted == Disposal::Commit
+            && report.was_any_command_killed
+            && policy.disposal(false) != Disposal::Commit
+            && !(is_listed && report.changes.is_empty());
+        if is_doubtful {
+            wanted = if is_nested { Disposal::Abort } else { Disposal::Keep };
+            settlement.disposal = wanted;
+            settlement.error = Some(KILLED_COMMAND.into());
         }
         let mut keeper = branch.name().to_owned();
         match dispose(&store, (branch, parent), wanted, on_progress, &mut keeper) {
@@ -68,12 +83,47 @@ impl Workdir {
                 };
             }
         }
+        // A dry run is asked for in order to discard, and lists the changes itself.
+        if settlement.disposal == Disposal::Abort && !policy.dry_run {
+            let count = is_listed.then_some(report.changes.len());
+            let is_by_policy = policy.disposal(report.success()) == Disposal::Abort;
+            settlement.notices.extend(discard_notice(count, report, is_by_policy, is_nested));
+        }
         settlement.branch = (settlement.disposal == Disposal::Keep).then_some(keeper);
         report.workdir = Some(settlement);
     }
 }
 
-/// `keeper` follows the changes from branch to branch.
+/// Says how many changes were discarded, why, and how to keep them. `count` is `None` if it is not known.
+fn discard_notice(
+    count: Option<usize>,
+    report: &Report,
+    is_by_policy: bool,
+    is_nested: bool,
+) -> Option<String> {
+    let changes = match count {
+        Some(0) => return None,
+        Some(1) => "1 change was".into(),
+        Some(count) => format!("{count} changes were"),
+        None => "any changes were".into(),
+    };
+    if !is_by_policy {
+        return Some(format!("{changes} discarded, because a nested sandbox cannot keep a branch"));
+    }
+    let cause = match (&report.message, report.exit_code, report.signal) {
+        (Some(message), ..) => message.clone(),
+        (_, Some(0), _) => "--on-exit is abort".into(),
+        (_, Some(code), _) => format!("the program exited with code {code}"),
+        (.., signal) => format!("the run was ended by signal {}", signal.unwrap_or_default()),
+    };
+    let flag = if report.success() { "--on-exit" } else { "--on-error" };
+    let action = if is_nested { "commit" } else { "keep" };
+    Some(format!(
+        "{changes} discarded, because {cause}; to keep such changes, run with {flag} {action}"
+    ))
+}
+
+/// Commits, keeps or discards the changes. `keeper` is set to the name of the branch that has them.
 fn dispose(
     store: &Store,
     (mut branch, parent): (Branch, Option<Branch>),

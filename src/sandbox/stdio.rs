@@ -4,12 +4,13 @@ use std::fs::File;
 use std::io::{self, PipeReader, PipeWriter, Read, Seek, Write};
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::fs::MetadataExt;
+use std::process::ExitStatus;
 
 use nix::fcntl::{FcntlArg, SealFlag, fcntl};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 
-use super::relay::{Relay, Sink};
+use super::relay::{OnFailure, Relay, Sink};
 use crate::Error;
 
 /// What is captured without `max_output`.
@@ -75,7 +76,11 @@ pub(crate) struct Streams {
     pub(super) relay: Option<Relay>,
 }
 
-type Started = (Option<PipeWriter>, [Option<PipeReader>; 2], Option<Box<dyn FnOnce() + Send>>);
+/// Delivers the rest of a command's output. It takes the command's status and a test of whether to hurry,
+/// and returns the status to report and why output was lost, if any was.
+pub(crate) type Finish =
+    Box<dyn FnOnce(ExitStatus, &dyn Fn() -> bool) -> (ExitStatus, Option<String>) + Send>;
+type Started = (Option<PipeWriter>, [Option<PipeReader>; 2], Option<Finish>);
 type GuestEnds = [Option<OwnedFd>; 3];
 
 impl Streams {
@@ -91,14 +96,14 @@ impl Streams {
         Ok((streams, ends))
     }
 
-    /// Starts the relay, if there is one. The function delivers the rest once the writer has ended.
+    /// Starts the relay of a command that has joined a sandbox, if it has one.
     pub(crate) fn start(self, control: &sbx_core::Control) -> io::Result<Started> {
-        let relay = self.relay.map(|relay| relay.start(control)).transpose()?;
-        Ok((
-            self.stdin,
-            self.outputs,
-            relay.map(|relay| Box::new(move || drop(relay.finish(|| false))) as _),
-        ))
+        let relay =
+            self.relay.map(|relay| relay.start(control, OnFailure::ClosePipe)).transpose()?;
+        let finish = relay.map(|relay| -> Finish {
+            Box::new(move |status, is_urgent| relay.finish(is_urgent).judge_command(status))
+        });
+        Ok((self.stdin, self.outputs, finish))
     }
 
     fn open(
@@ -133,7 +138,10 @@ impl Streams {
                 }
                 _ => {
                     let (reader, writer) = io::pipe()?;
-                    lanes.push((reader, sink));
+                    // Without a reader the guest's first write must fail, as it would unconfined.
+                    if !sink.has_lost_its_reader() {
+                        lanes.push((reader, sink));
+                    }
                     Some(writer.into())
                 }
             };
