@@ -4,8 +4,10 @@ use std::io::{Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
 use std::time::Duration;
 
+use nix::sys::signal::Signal;
+
 use crate::lab::Lab;
-use crate::world::Background;
+use crate::world::{Background, eventually, has_ended};
 
 /// Starts a guest that runs `code` on its first connection, `peer`, and connects to it.
 fn connected(lab: &Lab, code: &str) -> (Background, TcpStream) {
@@ -15,7 +17,8 @@ fn connected(lab: &Lab, code: &str) -> (Background, TcpStream) {
     // Someone else may take a free port before the supervisor does.
     for _ in 0..10 {
         let free = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
-        let mut guest = lab.start(&format!("--publish {}:PORT", free.port()), &code);
+        let mut guest =
+            lab.start(&format!("--report report --publish {}:PORT", free.port()), &code);
         if guest.line() == "ready" {
             let client = TcpStream::connect(free).unwrap();
             client.set_read_timeout(Some(Duration::from_secs(10))).unwrap();
@@ -94,4 +97,39 @@ fn a_reset_is_not_taken_for_the_end() {
     client.write_all(b"hi").unwrap();
     let error = client.read_to_end(&mut Vec::new()).unwrap_err();
     assert_eq!(error.kind(), std::io::ErrorKind::ConnectionReset);
+}
+
+/// Sends until nothing on the way has room for more, prints how much that was, and waits for a line.
+const FILL: &str = "; peer.settimeout(0.5); sent = 0
+    try:
+        while sent < 1 << 30: sent += peer.send(bytes(1 << 16))
+    except TimeoutError: pass
+    print(sent, flush=True); print(os.getpid(), flush=True); input()";
+
+#[test]
+fn a_slow_client_gets_the_whole_reply_of_a_guest_that_has_ended() {
+    let lab = Lab::new();
+    let (mut guest, client) = connected(&lab, FILL);
+    let (sent, pid) = (guest.line(), guest.line());
+    guest.say("");
+    assert!(eventually(|| has_ended(&pid)));
+    std::thread::sleep(Duration::from_millis(1500));
+    assert_eq!(rest(&client).len().to_string(), sent);
+    assert_eq!(guest.code(), Some(0));
+}
+
+#[test]
+fn a_reply_that_is_cut_ends_in_a_reset() {
+    let lab = Lab::new();
+    for signal in [Signal::SIGTERM, Signal::SIGKILL] {
+        let (mut guest, mut client) = connected(&lab, FILL);
+        assert!(guest.line().parse::<u64>().unwrap() > 0);
+        guest.signal(signal);
+        assert_ne!(guest.code(), Some(0));
+        let error = client.read_to_end(&mut Vec::new()).unwrap_err();
+        assert_eq!(error.kind(), std::io::ErrorKind::ConnectionReset);
+        if signal == Signal::SIGTERM {
+            assert!(lab.world.read("report").contains("1 of its connections had to be reset"));
+        }
+    }
 }

@@ -57,9 +57,15 @@ pub(super) fn wire(inputs: &mut Inputs<'_>, parts: &mut Parts) -> Result<(), Err
                     format!("cannot publish port {host_port}: {}", crate::error::describe(&error)),
                 )
             };
-            parts
-                .helpers
-                .push(Box::new(Publisher::start(ports.clone(), host_port, port).map_err(taken)?));
+            let publisher =
+                Arc::new(Publisher::start(ports.clone(), host_port, port).map_err(taken)?);
+            parts.helpers.push(Box::new(publisher.clone()));
+            parts.levers.drains.push(Box::new(move |is_urgent| {
+                let count = Some(publisher.finish(is_urgent)).filter(|count| *count > 0)?;
+                Some(format!(
+                    "published port {host_port}: {count} of its connections had to be reset with data still unread"
+                ))
+            }));
         }
         parts.levers.ports = Some(Box::new(move || ports.map()));
     }
