@@ -46,7 +46,13 @@ impl Host {
             let fast_wakeups = Listener::try_on_this_thread(KILLABLE)
                 .map(|listener| listener.wake_synchronously())
                 .ok();
-            Some([fast_wakeups.is_some(), traces, fast_wakeups == Some(true), copies, keeps_replies()])
+            Some([
+                fast_wakeups.is_some(),
+                traces,
+                fast_wakeups == Some(true),
+                copies,
+                keeps_replies(),
+            ])
         };
         let thread = std::thread::Builder::new().spawn(trial).ok();
         let features = thread.and_then(|thread| thread.join().ok()?).unwrap_or_default();

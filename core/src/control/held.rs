@@ -10,8 +10,8 @@ use std::sync::{Arc, Mutex};
 use std::task::{Poll, Waker};
 
 use super::{Control, Thread};
-use crate::{Errno, lock};
 use crate::sys::listener::Listener;
+use crate::{Errno, lock};
 
 /// What the tracker is to do with a thread that it holds.
 pub(crate) enum Order {
@@ -35,7 +35,9 @@ pub(crate) struct Installer(pub(crate) Box<dyn FnOnce(Give<'_>) -> Result<i64, E
 impl Installer {
     /// Runs it for the call `id` on `listener`, and returns the raw result.
     pub(crate) fn run(self, listener: &Listener, id: u64) -> i64 {
-        let give = |fd: BorrowedFd<'_>, close_on_exec| listener.install(id, fd, close_on_exec).map_err(Errno::of);
+        let give = |fd: BorrowedFd<'_>, close_on_exec| {
+            listener.install(id, fd, close_on_exec).map_err(Errno::of)
+        };
         self.0(&give).unwrap_or_else(|errno| -i64::from(errno.number()))
     }
 }

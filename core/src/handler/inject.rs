@@ -117,16 +117,25 @@ impl Call {
     /// answered. Unlike [`Answer::Descriptor`](crate::Answer::Descriptor), this leaves it to `install` where the
     /// descriptor is opened and when it is closed.
     #[doc(hidden)]
-    pub async fn install(&self, install: impl FnOnce(Give<'_>) -> Result<i64, Errno> + Send + 'static) -> Result<i64> {
+    pub async fn install(
+        &self,
+        install: impl FnOnce(Give<'_>) -> Result<i64, Errno> + Send + 'static,
+    ) -> Result<i64> {
         let raw = match (self.inner.held.get(), self.source()) {
-            _ if self.is_first_exec() => return Err(Error::failure("an exec returns no descriptor")),
+            _ if self.is_first_exec() => {
+                return Err(Error::failure("an exec returns no descriptor"));
+            }
             (_, Source::Fake(fake)) => {
                 let copy = |fd: BorrowedFd<'_>| fd.try_clone_to_owned().map_err(Errno::of);
                 return Ok(install(&|fd, _| Ok(fake.install(copy(fd)?).into()))?);
             }
-            (None, Source::Listener(listener)) => Installer(Box::new(install)).run(listener, self.id()),
+            (None, Source::Listener(listener)) => {
+                Installer(Box::new(install)).run(listener, self.id())
+            }
             _ => {
-                let made = self.held().carry_out(self.sandbox(), Order::Install(Installer(Box::new(install))));
+                let made = self
+                    .held()
+                    .carry_out(self.sandbox(), Order::Install(Installer(Box::new(install))));
                 made.await.ok_or(Error(Failure::Abandoned))?.result
             }
         };

@@ -193,7 +193,12 @@ impl Listener {
     /// takes three times as long. Two steps are as safe, because only a kill ends a received call
     /// under our own filter. They also let our copy be closed before the guest runs, which may close its
     /// own and expect a lock to be free, or a file to be no longer busy.
-    pub(crate) fn install(&self, id: u64, fd: BorrowedFd<'_>, close_on_exec: bool) -> io::Result<i64> {
+    pub(crate) fn install(
+        &self,
+        id: u64,
+        fd: BorrowedFd<'_>,
+        close_on_exec: bool,
+    ) -> io::Result<i64> {
         let mut request = libc::seccomp_notif_addfd {
             id,
             flags: if self.is_foreign { libc::SECCOMP_ADDFD_FLAG_SEND as u32 } else { 0 },

@@ -150,7 +150,10 @@ impl Mapping<'_> {
                 Err(_) if real.is_dir() => _ = shown.pop(),
                 // The kernel will say what is wrong with it.
                 _ => {
-                    return rest.iter().rev().fold(shown.join(part), |shown, part| shown.join(part));
+                    return rest
+                        .iter()
+                        .rev()
+                        .fold(shown.join(part), |shown, part| shown.join(part));
                 }
             }
         }

@@ -145,11 +145,12 @@ fn require_rights_for_mode_3(file: &Pinned, flags: i32) -> Result<(), Errno> {
 fn require_free_descriptor(call: &Call) -> Result<()> {
     let limit = call.process().limit(Limit::OpenFiles)?;
     // The highest number is nearly always free.
-    let is_free = |number: u64| match std::fs::symlink_metadata(call.proc_path(&format!("fd/{number}"))) {
-        Ok(_) => Ok(false),
-        Err(error) if procfs::is_absent(&error) => Ok(true),
-        Err(error) => Err(error),
-    };
+    let is_free =
+        |number: u64| match std::fs::symlink_metadata(call.proc_path(&format!("fd/{number}"))) {
+            Ok(_) => Ok(false),
+            Err(error) if procfs::is_absent(&error) => Ok(true),
+            Err(error) => Err(error),
+        };
     for number in (0..limit).rev() {
         if is_free(number)? {
             return Ok(());
@@ -175,7 +176,10 @@ async fn open_existing(call: &Call, file: &Pinned, flags: OFlag) -> Result<Answe
         // gets another descriptor, so that the locks that it takes through that end when it closes it.
         if !is_plain {
             let fd = LockSafeFd::from(fd);
-            return call.install(move |give| give(fd.as_fd(), close_on_exec)).await.map(Answer::Value);
+            return call
+                .install(move |give| give(fd.as_fd(), close_on_exec))
+                .await
+                .map(Answer::Value);
         }
         locks::leave_open(fd);
     }

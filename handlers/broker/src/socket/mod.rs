@@ -115,8 +115,7 @@ impl Solitude {
             return Some(socket.kind);
         }
         // This way is slower, but works where descriptors cannot be copied.
-        let link =
-            CString::new(call.proc_path(&format!("fd/{}", call.arg::<i32>(0)))).ok()?;
+        let link = CString::new(call.proc_path(&format!("fd/{}", call.arg::<i32>(0)))).ok()?;
         match sys::socket_protocol(&link).filter(|_| call.verify().is_ok())?.as_slice() {
             b"TCP" | b"TCPv6" => Some(Kind::Tcp),
             b"UNIX-STREAM" => Some(Kind::UnixStream),
