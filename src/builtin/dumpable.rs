@@ -61,7 +61,11 @@ fn answer_prctl(call: &Call) -> Result<Answer> {
             process.state(|dumps: &mut Dumps| dumps.clear_flag(process))?;
             call.report_execs();
         }
-        1 => process.state(|dumps: &mut Dumps| dumps.set_flag(process))?,
+        1 => {
+            process.state(|dumps: &mut Dumps| dumps.set_flag(process))?;
+            // The kernel clears the real flag for a program that may be executed but not read.
+            return Ok(Answer::Pass);
+        }
         _ => return Err(Errno::EINVAL.into()),
     }
     Ok(Answer::Value(0))

@@ -195,7 +195,7 @@ fn an_open_that_finds_no_free_descriptor_has_no_effect() {
         open('full', 'w').write('data'); os.mkfifo('fifo'); spare = os.open('full', 0); os.dup2(0, spare + 1)
         resource.setrlimit(resource.RLIMIT_NOFILE, (spare + 2, spare + 2))
         attempt(lambda: os.open('full', os.O_WRONLY | os.O_TRUNC)); attempt(lambda: os.open('new', os.O_CREAT))
-        attempt(lambda: os.open('fifo', os.O_RDONLY)); print(os.stat('full').st_size, os.path.exists('new'))
+        attempt(lambda: os.open('fifo', os.O_WRONLY | os.O_NONBLOCK)); print(os.stat('full').st_size, os.path.exists('new'))
         os.close(spare); attempt(lambda: os.open('full', os.O_WRONLY | os.O_TRUNC)); print(os.stat('full').st_size)",
     );
 }

@@ -254,3 +254,34 @@ fn the_watchdog_catches_files_in_a_folder_that_is_too_deep_to_search() {
         }",
     );
 }
+
+#[test]
+fn a_process_that_hidepid_hides_does_not_grow_unseen() {
+    // The mount is made in namespaces of the test's own, as a user who has no capability in them after exec.
+    let mounter = python(
+        "
+        user, group = os.getuid(), os.getgid(); syscall(272, 0x30020000)
+        for name, text in ('setgroups', 'deny'), ('uid_map', f'1 {user} 1'), ('gid_map', f'1 {group} 1'):
+            with open('/proc/self/' + name, 'w') as file: file.write(text)
+        if os.fork(): sys.exit(os.waitstatus_to_exitcode(os.wait()[1]))
+        syscall(165, b'proc', b'/proc', b'proc', 14, b'hidepid=ptraceable')
+        os.execv(sys.argv[1], sys.argv[1:])",
+    );
+    let source = r#"int main(int argc, char **argv) {
+        printf("%d\n", open("file", O_RDWR | O_CREAT, 0600) > 0); fflush(0);
+        int size = 160 << 20, flags = MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE;
+        memset(mmap(0, size, PROT_READ | PROT_WRITE, flags, -1, 0), 1, size);
+        sleep(atoi(argv[1])); puts("held");
+    }"#;
+    crate::namespaces::with_namespaces(|world| {
+        let guest = world.compile("closed", source);
+        world.host(&["chmod", "111", &guest]).ok();
+        let run = |flags: &[&str], seconds: &str| {
+            world.host(&[&mounter[..], &world.confined(flags, &[&guest, seconds])].concat())
+        };
+        run(&["-w", "."], "0").prints("1 held");
+        let ran = run(&["-w", ".", "-m", "48M"], "20");
+        assert!(!ran.says("cannot measure memory").out.contains("held"), "{ran}");
+        run(&["-w", ".", "--deny", "other"], "0").says("cannot be read");
+    });
+}

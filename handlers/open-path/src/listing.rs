@@ -51,6 +51,7 @@ pub(crate) fn list(call: &Call) -> Result<Answer> {
     Ok(Answer::Value(kept.len() as i64))
 }
 
+/// Whether the kernel has closed the caller to the supervisor. Under `hidepid`, it then seems not to exist.
 fn is_unreadable(call: &Call) -> bool {
     let link = std::fs::read_link(format!("/proc/{}/exe", call.thread().id()));
     link.is_err_and(|error| matches!(error.raw_os_error(), Some(libc::EACCES | libc::ENOENT)))
