@@ -84,6 +84,9 @@ impl Branch {
 
     /// Like [`fork`](Self::fork), but the result is no child: it has this branch's changes, and those of its
     /// parents, as its own, and stays whatever becomes of them.
+    ///
+    /// A commit of this branch takes away the files that it has renamed, so the result gets copies of those, and
+    /// of the files with other metadata. That takes time, and its quota grows by what they cost.
     pub fn duplicate(&mut self, name: &str, options: Options) -> Result<Self, Error> {
         check_name(name)?;
         let head = self.seal()?;
@@ -97,7 +100,28 @@ impl Branch {
             absorbed: None,
             ..self.record.clone()
         };
-        self.store.add(name, record, options)
+        let mut copy = self.store.add(name, record, options)?;
+        match copy.copy_in_references() {
+            Ok(()) => Ok(copy),
+            Err(error) => copy.remove().and(Err(error)),
+        }
+    }
+
+    fn copy_in_references(&mut self) -> Result<(), Error> {
+        if self.record.head.is_none() {
+            return Ok(());
+        }
+        let mut tree = self.view(self.record.head)?;
+        let (used, head) = (tree.quota.used(), self.record.open_head());
+        self.save()?;
+        let copied = tree
+            .write_to(head, 0, !self.disposable)
+            .and_then(|()| tree.copy_in_references())
+            .and_then(|()| tree.settle());
+        self.record.close_head(copied.map_err(self.failure("copy the renamed files to"))?);
+        let cost = tree.quota.used().saturating_sub(used);
+        self.record.max_disk = self.record.max_disk.map(|limit| limit.saturating_add(cost));
+        self.save()
     }
 
     /// Gives the present state a name to roll back to, in constant time. It works under a BranchFS mount.
@@ -164,7 +188,8 @@ impl Branch {
     /// must have no children. Returns what the user should be told.
     ///
     /// After an error the branch still exists, even if it was disposable. If the process dies, the
-    /// next [`Store::open`] makes the base all old or all new.
+    /// next [`Store::open`] makes the base all old or all new. SIGINT, SIGTERM, SIGHUP and SIGQUIT are held
+    /// back on the calling thread until it is one or the other; block them on the process's other threads.
     pub fn commit(mut self, how: Commit<'_>) -> Result<Vec<String>, Error> {
         let was_disposable = self.disposable;
         // The mount ends first, because one that ends in a lasting branch is synced.
@@ -278,6 +303,11 @@ impl Branch {
 
     /// Takes in what a mount has left behind: an overlayfs folder, or a log that a crash cut short.
     pub(crate) fn tidy(&mut self) -> Result<(), Error> {
+        self.take_in(None)
+    }
+
+    /// Like [`tidy`](Self::tidy), with the root of the overlayfs mount that has just ended, if there is one.
+    pub(crate) fn take_in(&mut self, overlay: Option<&File>) -> Result<(), Error> {
         let has_overlay =
             disk::exists(self.folder(), mount::OVERLAY).map_err(self.failure("read"))?;
         // A head that is finished has the overlay in it already.
@@ -288,19 +318,16 @@ impl Branch {
             let (mut tree, length) = loaded.map_err(self.failure("read"))?;
             let head = self.record.open_head();
             self.save()?;
+            let place = self.place();
             let mut repair = || {
                 tree.write_to(head, length, !self.disposable)?;
                 tree.remove_strays()?;
                 if imports {
-                    mount::import(self.folder(), &mut tree, self.record.since)?;
+                    mount::import(&self.held.0, &mut tree, &mut self.record, overlay)?;
                 }
                 tree.settle()
             };
-            let source = if imports {
-                self.place().join(mount::OVERLAY).join("upper")
-            } else {
-                self.place()
-            };
+            let source = if imports { place.join(mount::OVERLAY).join("upper") } else { place };
             let length = repair()
                 .map_err(Error::at("take in the changed files, which remain in", source))?;
             self.record.close_head(length);

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use serde::{Serialize, Serializer};
 
 use crate::error::about;
-use crate::inode::Content;
+use crate::inode::{Content, Inode};
 use crate::tree::{ROOT, Tree};
 use crate::{Error, disk};
 
@@ -77,6 +77,16 @@ impl Diff {
         &self.changes
     }
 
+    /// Whether `path` has the same contents before and after, so that at most its metadata has changed.
+    pub fn has_same_contents(&mut self, path: &Path) -> Result<bool, Error> {
+        let inner = path.strip_prefix(".").unwrap_or(path);
+        let mut compare = || match self.old.resolve(inner)?.zip(self.new.resolve(inner)?) {
+            Some((a, b)) => has_same_contents((&self.old, a), (&self.new, b)),
+            None => Ok(false),
+        };
+        compare().map_err(Error::at("read", path))
+    }
+
     /// What is at `path` before and after, with the contents if they are at most `limit` bytes.
     pub fn versions(&mut self, path: &Path, limit: usize) -> Result<[Option<Version>; 2], Error> {
         let version = |tree: &mut Tree| -> io::Result<_> {
@@ -87,10 +97,7 @@ impl Diff {
             let bytes = match meta.kind() {
                 libc::S_IFLNK => Some(tree.read_link(id)?.into_vec()),
                 libc::S_IFREG if size > limit as u64 => None,
-                libc::S_IFREG => Some(
-                    tree.file(id)?
-                        .map_or(Ok(Vec::new()), |file| disk::read_at(&file, 0, size as usize))?,
-                ),
+                libc::S_IFREG => Some(tree.read_all(id)?),
                 _ => Some(Vec::new()),
             };
             Ok(Some(Version { mode: meta.mode, bytes }))
@@ -165,20 +172,39 @@ fn is_same((old, a): (&Tree, u64), (new, b): (&Tree, u64), by_links: bool) -> io
     if by_links && !x.meta.is_dir() && y.links > 1 && x.ctime != y.ctime {
         return Ok(false);
     }
-    let same_origin = x.origin.as_ref().zip(y.origin.as_ref()).is_some_and(|(x, y)| {
-        x.path == y.path || x.stamp.has_other_names() && x.stamp.identity() == y.stamp.identity()
-    });
-    if same_origin && x.is_pristine() && y.is_pristine() {
+    if has_same_origin(x, y) && x.is_pristine() && y.is_pristine() {
         return Ok(true);
     }
-    let same_content = match &x.content {
-        _ if x.meta.is_dir() => true,
-        content if *content != y.content => false,
-        Content::Base => same_origin,
-        Content::Blob(_) => a == b,
-        Content::Empty | Content::Link(_) | Content::Inline(_) => x.rdev == y.rdev,
-    };
-    // Attributes that cannot be read count as none.
-    let xattrs = |tree: &Tree, id| tree.xattrs(id).unwrap_or_default();
-    Ok(same_content && x.meta.matches(&y.meta) && xattrs(old, a) == xattrs(new, b))
+    Ok(x.meta.matches(&y.meta)
+        && old.readable_xattrs(a)? == new.readable_xattrs(b)?
+        && has_same_contents((old, a), (new, b))?)
+}
+
+/// Whether two nodes are of one type and have the same data, link target or device number.
+pub(crate) fn has_same_contents(
+    (old, a): (&Tree, u64),
+    (new, b): (&Tree, u64),
+) -> io::Result<bool> {
+    let (x, y) = (old.inode(a)?, new.inode(b)?);
+    let is_shared = x.content == y.content
+        && match x.content {
+            Content::Base => has_same_origin(x, y),
+            Content::Blob(_) => a == b,
+            Content::Empty | Content::Link(_) | Content::Inline(_) => true,
+        };
+    Ok(match x.meta.kind() {
+        kind if kind != y.meta.kind() => false,
+        libc::S_IFREG | libc::S_IFLNK if is_shared => true,
+        libc::S_IFREG => {
+            x.size == y.size && new.are_equal(&[[old.location(a)?, new.location(b)?]])? == [true]
+        }
+        libc::S_IFLNK => disk::optional(old.read_link(a))? == disk::optional(new.read_link(b))?,
+        _ => x.rdev == y.rdev,
+    })
+}
+
+fn has_same_origin(x: &Inode, y: &Inode) -> bool {
+    x.origin.as_ref().zip(y.origin.as_ref()).is_some_and(|(x, y)| {
+        x.path == y.path || x.stamp.has_other_names() && x.stamp.identity() == y.stamp.identity()
+    })
 }

@@ -15,7 +15,7 @@ use rustix::io::Errno;
 use crate::inode::Xattrs;
 
 /// The longest path within a branch that can be compared and committed.
-const MAX_PATH: usize = 4095;
+pub(crate) const MAX_PATH: usize = 4095;
 /// Beyond this many files, one sync of their file system is quicker than one of each.
 const MAX_SINGLE_SYNCS: usize = 48;
 pub(crate) const PRIVATE_FILE: Mode = Mode::RUSR.union(Mode::WUSR);
@@ -58,8 +58,8 @@ pub(crate) fn folder(root: &File, path: impl AsRef<Path>) -> io::Result<File> {
     open(root, path, OFlags::DIRECTORY)
 }
 
-pub(crate) fn ensure_folder(root: &File, name: &str) -> io::Result<File> {
-    match fs::mkdirat(root, name, Mode::RWXU) {
+pub(crate) fn ensure_folder(root: &File, name: impl AsRef<Path>) -> io::Result<File> {
+    match fs::mkdirat(root, name.as_ref(), Mode::RWXU) {
         Ok(()) | Err(Errno::EXIST) => folder(root, name),
         Err(error) => Err(error.into()),
     }
@@ -80,6 +80,14 @@ pub(crate) fn optional<T>(result: Result<T, impl Into<io::Error>>) -> io::Result
         {
             Ok(None)
         }
+        result => result.map(Some),
+    }
+}
+
+/// Turns "the caller has no permission" into `None`.
+pub(crate) fn if_permitted<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+    match result {
+        Err(error) if error.kind() == io::ErrorKind::PermissionDenied => Ok(None),
         result => result.map(Some),
     }
 }
@@ -223,7 +231,9 @@ pub(crate) fn copy(from: &File, to: &File, limit: u64) -> io::Result<()> {
         && let Some((start, end)) = next_data(from, at)?.filter(|(start, _)| *start < size)
     {
         at = end.clamp(start + 1, size);
-        copy_range(from, start, to, start, at - start)?;
+        if copy_range(from, start, to, start, at - start)? < at - start {
+            return Err(io::Error::other("the file shrank while it was being copied"));
+        }
     }
     if at < size { to.set_len(size) } else { Ok(()) }
 }

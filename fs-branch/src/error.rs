@@ -48,8 +48,9 @@ pub enum Error {
     /// Someone else holds this branch.
     #[error("branch `{0}` is in use: it is mounted, or a command is at work in it")]
     InUse(String),
-    /// These paths changed both in the branch and in what it is committed to. Nothing was committed.
-    #[error("these paths also changed outside the branch, so nothing was committed:{}", list(.0))]
+    /// These paths changed both in the branch and in what it is committed to, or another program has them open
+    /// for writing, mapped for writing or locked. Nothing was committed.
+    #[error("these paths also changed outside the branch, or are open for writing or locked there, so nothing was committed:{}", list(.0))]
     Conflict(Vec<PathBuf>),
     /// Writes to these files were lost. Nothing was committed.
     #[error("writes to these files were lost, for lack of space or in a crash, so nothing was committed:{}", list(.0))]

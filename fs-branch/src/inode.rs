@@ -91,7 +91,21 @@ pub(crate) struct Status {
 impl Status {
     /// Of one name in `folder`, or of the descriptor itself for the empty one.
     pub(crate) fn of(folder: &File, name: impl AsRef<Path>) -> io::Result<Self> {
-        let flags = AtFlags::SYMLINK_NOFOLLOW | AtFlags::EMPTY_PATH;
+        Self::ask(folder, name, AtFlags::empty())
+    }
+
+    /// Like [`of`](Self::of), but a network file system asks its server instead of its cache.
+    pub(crate) fn uncached(folder: &File, name: impl AsRef<Path>) -> io::Result<Self> {
+        Self::ask(folder, name, AtFlags::STATX_FORCE_SYNC)
+    }
+
+    /// Like [`at`](Self::at), but a network file system asks its server instead of its cache.
+    pub(crate) fn uncached_at(root: &File, path: impl AsRef<Path>) -> io::Result<Option<Self>> {
+        disk::optional(disk::pin(root, path).and_then(|file| Self::uncached(&file, "")))
+    }
+
+    fn ask(folder: &File, name: impl AsRef<Path>, flags: AtFlags) -> io::Result<Self> {
+        let flags = flags | AtFlags::SYMLINK_NOFOLLOW | AtFlags::EMPTY_PATH;
         let x = rustix::fs::statx(
             folder,
             name.as_ref(),

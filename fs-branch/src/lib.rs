@@ -18,10 +18,13 @@
 //! ```
 
 mod branch;
+mod checksums;
 mod commit;
+mod data;
 mod diff;
 mod disk;
 mod error;
+mod filesystem;
 mod frame;
 mod info;
 mod inode;
@@ -33,6 +36,7 @@ mod record;
 mod store;
 mod sys;
 mod tree;
+mod writers;
 
 pub use branch::Branch;
 pub use commit::{Commit, Progress};

@@ -7,10 +7,10 @@ use std::path::{Path, PathBuf};
 
 use rustix::io::Errno;
 
-use crate::diff::{Difference, compare, or_dot};
+use crate::diff::{Difference, compare, has_same_contents, or_dot};
 use crate::disk::{self, hex};
 use crate::error::about;
-use crate::inode::{Content, Inode, now};
+use crate::inode::{Content, Inode, Meta, now};
 use crate::tree::{ROOT, Tree};
 
 pub(crate) struct Merge {
@@ -46,6 +46,15 @@ fn outcomes(
     changes.iter().map(outcome).collect()
 }
 
+/// Whether both sides have the same file at `path`, but for its time.
+fn agree(child: &mut Tree, parent: &mut Tree, path: &Path) -> io::Result<bool> {
+    let Some((a, b)) = child.resolve(path)?.zip(parent.resolve(path)?) else { return Ok(false) };
+    let (ours, theirs) = (child.inode(a)?.meta, parent.inode(b)?.meta);
+    Ok(ours == Meta { mtime: ours.mtime, ..theirs }
+        && child.readable_xattrs(a)? == parent.readable_xattrs(b)?
+        && has_same_contents((child, a), (parent, b))?)
+}
+
 impl Merge {
     /// `fork` is the parent as it was when `child` was made.
     pub(crate) fn new(mut fork: Tree, mut child: Tree, mut parent: Tree) -> io::Result<Self> {
@@ -68,7 +77,8 @@ impl Merge {
                 let is_cut_off =
                     |above: &Path| matches!(other.get(above), Some(Outcome::Gone | Outcome::Other));
                 let clashes = match other.get(path) {
-                    Some(rival) => rival != outcome || *outcome == Outcome::Other,
+                    Some(rival) if rival != outcome => true,
+                    Some(_) => *outcome == Outcome::Other && !agree(&mut child, &mut parent, path)?,
                     None => *outcome != Outcome::Gone && path.ancestors().skip(1).any(is_cut_off),
                 };
                 conflicts.extend(clashes.then(|| or_dot(path.clone())));

@@ -31,7 +31,7 @@ pub(crate) struct Record {
     /// The parent's head when this branch was made.
     pub(crate) fork: Option<u64>,
     pub(crate) snapshots: Vec<(String, Option<u64>)>,
-    /// For an inode and the change time that an undone commit gave it, the one that it had before.
+    /// For an inode and a change time that is known to be no edit, as from an undone commit, an earlier one.
     pub(crate) undone: BTreeMap<(u64, Time), Time>,
     /// The last child that was committed to it. If that one still exists, a crash kept it from going.
     pub(crate) absorbed: Option<u64>,

@@ -4,21 +4,31 @@
 //! that folder and *put* the new ones in place. Until the journal says *done*, all of it can be undone.
 
 mod conflicts;
+mod displaced;
 mod journal;
+mod piecewise;
 mod plan;
+mod rescue;
 mod stage;
 mod steps;
+mod unchanged;
 
 use std::fmt;
 use std::io;
 use std::path::PathBuf;
+use std::rc::Rc;
 
+use rustix::io::Errno;
+
+use displaced::Displaced;
 pub(crate) use journal::JOURNAL;
 use journal::{Journal, Phase};
 use steps::{Remains, Site};
 
+use crate::diff::or_dot;
 use crate::error::{describe, show};
 use crate::lock::Lock;
+use crate::sys::DeferredSignals;
 use crate::tree::{ROOT, Tree};
 use crate::{Branch, Error, disk};
 
@@ -41,6 +51,8 @@ pub struct Commit<'a> {
     watcher: Option<Watcher<'a>>,
     done: u64,
     total: u64,
+    /// While the commit can be given up, it tells whether a signal is waiting to end the process.
+    is_interrupted: Option<Box<dyn Fn() -> bool>>,
 }
 
 impl<'a> Commit<'a> {
@@ -63,6 +75,9 @@ impl<'a> Commit<'a> {
     fn step(&mut self) -> io::Result<()> {
         let progress = Progress { done: self.done, total: self.total };
         self.done += 1;
+        if self.is_interrupted.as_ref().is_some_and(|is_interrupted| is_interrupted()) {
+            return Err(Errno::INTR.into());
+        }
         self.watcher.as_mut().map_or(Ok(()), |watcher| watcher(progress))
     }
 }
@@ -90,6 +105,12 @@ pub(crate) fn incomplete(tree: &Tree) -> io::Result<Vec<PathBuf>> {
     Ok(paths)
 }
 
+fn conflict(mut paths: Vec<PathBuf>) -> Error {
+    paths.sort();
+    paths.dedup();
+    Error::Conflict(paths.into_iter().map(or_dot).collect())
+}
+
 pub(crate) fn run(branch: &mut Branch, mut how: Commit<'_>) -> Result<Vec<String>, Error> {
     let base = branch.base().to_owned();
     let failure = || Error::at("commit to", &base);
@@ -98,41 +119,60 @@ pub(crate) fn run(branch: &mut Branch, mut how: Commit<'_>) -> Result<Vec<String
     branch.store.require_whole(&base, &branch.store.lock()?)?;
     let mut tree = branch.view(branch.record.head)?;
     tree.find_other_names(false).map_err(failure())?;
+    if how.force {
+        tree.spare_unseen().map_err(failure())?;
+    }
+    let agreed = unchanged::revert(&mut tree).map_err(failure())?;
+    // The plan comes before the search for conflicts, so that an edit is caught by one or the other.
+    let planned = plan::make(&mut tree).and_then(|(journal, sources)| {
+        let watched = (!how.force).then(|| Displaced::list(tree.base()?, &journal, &sources));
+        Ok((watched.transpose()?, journal, sources))
+    });
     if !how.force {
-        let conflicts = conflicts::find(&tree, &branch.record).map_err(failure())?;
+        let mut conflicts = conflicts::find(&tree, &branch.record, &agreed).map_err(failure())?;
+        if let Ok((Some(watched), ..)) = &planned {
+            conflicts.extend(tree.base().and_then(|base| watched.in_use(base)).map_err(failure())?);
+        }
         if !conflicts.is_empty() {
-            return Err(Error::Conflict(conflicts));
+            return Err(conflict(conflicts));
         }
         let incomplete = incomplete(&tree).map_err(failure())?;
         if !incomplete.is_empty() {
             return Err(Error::Incomplete(incomplete));
         }
     }
-    let (mut journal, sources) = plan::make(&mut tree).map_err(failure())?;
+    let (watched, mut journal, sources) = planned.map_err(failure())?;
     if journal.is_empty() {
         return branch.remove().map(|()| notices);
     }
     how.total = journal.step_count();
     let site = Site::new(&branch.record, branch.folder()).map_err(failure())?;
+    let signals = Rc::new(DeferredSignals::new());
+    let pending = signals.clone();
+    how.is_interrupted = Some(Box::new(move || pending.is_fatal_pending()));
     let mut apply = || {
         how.step()?;
         journal.write(&site.home)?;
         stage::fill(&site, &mut journal, &sources, &mut tree, &mut how)?;
-        site.apply(&mut journal, &mut how)
+        site.apply(&mut journal, watched.as_ref(), &mut how)
     };
-    let error = match apply() {
+    let applied = apply();
+    // Finishing and undoing go on to their end. The signal takes effect when this function returns.
+    how.is_interrupted = None;
+    let error = match applied {
         Ok(raced) if raced.is_empty() => {
-            notices.extend(conclude(branch, &site, &mut journal, &mut how)?);
+            notices.extend(conclude(branch, &site, &mut journal, &[], &mut how)?);
             return Ok(notices);
         }
-        Ok(raced) => Error::Conflict(raced),
+        Ok(raced) => conflict(raced),
         Err(error) => failure()(error),
     };
     // What is on disk counts: a write that failed may have taken effect.
     let Some(mut journal) = Journal::read(&site.home).map_err(branch.failure("read"))? else {
         return Err(error);
     };
-    match conclude(branch, &site, &mut journal, &mut how) {
+    let edited = if let Error::Conflict(paths) = &error { paths.as_slice() } else { &[] };
+    match conclude(branch, &site, &mut journal, edited, &mut how) {
         Ok(notice) if journal.phase == Phase::Done => {
             Ok(notices.into_iter().chain(notice).collect())
         }
@@ -158,7 +198,8 @@ pub(crate) fn recover(mut branch: Branch, _turn: &Lock) -> Result<String, Error>
     };
     let site = Site::new(&branch.record, branch.folder())
         .map_err(branch.failure("finish or undo the commit of"))?;
-    let notice = conclude(&mut branch, &site, &mut journal, &mut Commit::new())?;
+    let _signals = DeferredSignals::new();
+    let notice = conclude(&mut branch, &site, &mut journal, &[], &mut Commit::new())?;
     let outcome =
         if journal.phase == Phase::Done { "finished" } else { "undone; the branch is kept" };
     let notice = notice.map_or(String::new(), |notice| format!("\n{notice}"));
@@ -167,11 +208,12 @@ pub(crate) fn recover(mut branch: Branch, _turn: &Lock) -> Result<String, Error>
     ))
 }
 
-/// Leaves the base all old or all new, with no journal.
+/// Leaves the base all old or all new, with no journal. `edited` are the paths that stopped the commit.
 fn conclude(
     branch: &mut Branch,
     site: &Site,
     journal: &mut Journal,
+    edited: &[PathBuf],
     how: &mut Commit<'_>,
 ) -> Result<Option<String>, Error> {
     let (base, stage) = (branch.base().to_owned(), journal.stage.clone());
@@ -200,7 +242,7 @@ fn conclude(
         }));
     }
     let remains = site.undo(journal, how).map_err(stuck("could not be undone"))?;
-    site.note_undone(journal, &mut branch.record);
+    site.note_undone(journal, edited, &mut branch.record);
     // On a full disk this can fail, at the price of conflicts that are none.
     let _ = branch.save();
     how.step()
@@ -213,7 +255,7 @@ fn conclude(
             show(base.join(name))
         )),
         Remains::Lost => Some(format!(
-            "but {} was removed meanwhile with old files in it, so the folder may be partly new; a forced commit completes it",
+            "but {} was removed meanwhile with old files in it, so the folder may be partly new, and files that the branch had only renamed may be lost; a forced commit makes the remaining changes",
             show(base.join(stage))
         )),
     })

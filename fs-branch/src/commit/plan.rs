@@ -11,6 +11,7 @@ use super::conflicts::is_in_place;
 use super::journal::{Adjustment, Journal, Put, Take};
 use crate::disk;
 use crate::error::about;
+use crate::filesystem::FileSystem;
 use crate::inode::{Content, Inode, Meta, Stamp, Status};
 use crate::tree::{ROOT, Tree};
 
@@ -31,6 +32,8 @@ struct Folder {
     path: PathBuf,
     /// The folder in the base that it is made from, by its old path.
     basis: Option<(PathBuf, Stamp)>,
+    /// Whether it is, or lies in, a folder that the commit moves.
+    is_moved: bool,
 }
 
 struct Planner<'a> {
@@ -43,13 +46,17 @@ struct Planner<'a> {
     adjusted: HashSet<u64>,
     slots: u64,
     root: Stamp,
+    /// Whether folders may have to be moved entry by entry, for which all beneath them must be unlocked.
+    is_on_overlay: bool,
     pending: Vec<Folder>,
 }
 
 /// Returns the journal, and a source for each of its puts.
 pub(super) fn make(tree: &mut Tree) -> io::Result<(Journal, Vec<Source>)> {
     let root = Status::of(tree.base()?, "")?.stamp;
+    let is_on_overlay = FileSystem::of(tree.base()?)?.is_overlay();
     let mut planner = Planner {
+        is_on_overlay,
         tree,
         journal: Journal {
             stage: format!(".sbx-commit-{}", disk::hex(disk::random())),
@@ -66,6 +73,7 @@ pub(super) fn make(tree: &mut Tree) -> io::Result<(Journal, Vec<Source>)> {
             id: ROOT,
             path: PathBuf::new(),
             basis: Some((PathBuf::new(), root)),
+            is_moved: false,
         }],
     };
     while let Some(folder) = planner.pending.pop() {
@@ -106,10 +114,16 @@ fn merged(inode: &Inode, now: Meta) -> Meta {
 impl Planner<'_> {
     fn visit(&mut self, folder: &Folder) -> io::Result<()> {
         self.adjust_folder(folder)?;
-        let names: Vec<OsString> = match folder.basis {
+        let mut names: Vec<OsString> = match folder.basis {
             Some(_) => self.tree.node(folder.id)?.entries.keys().cloned().collect(),
             None => self.tree.list(folder.id)?.into_iter().collect(),
         };
+        if folder.is_moved && self.is_on_overlay {
+            // The folders among them must get their modes back after the move.
+            names.extend(self.tree.list(folder.id)?);
+            names.sort();
+            names.dedup();
+        }
         names.iter().try_for_each(|name| self.place(folder, name).map_err(about(name)))
     }
 
@@ -167,7 +181,9 @@ impl Planner<'_> {
         let origin =
             inode.origin_path().zip(origin).map(|(path, now)| (path.to_owned(), now.stamp));
         let was = self.tree.node(folder.id)?.entries.get(name).and_then(|entry| entry.was);
-        let stays = old_path.is_some_and(|old_path| is_in_place(&inode, &old_path, was));
+        let stays = old_path.is_some_and(|old_path| {
+            inode.origin_path() == Some(&old_path) || is_in_place(&inode, &old_path, was)
+        });
 
         if inode.meta.is_dir() {
             if !(stays && origin.is_some()) {
@@ -180,7 +196,12 @@ impl Planner<'_> {
                     None => self.put_new(&path, None, Source::Fresh(id, inode.meta))?,
                 }
             }
-            self.pending.push(Folder { id, path, basis: origin });
+            self.pending.push(Folder {
+                id,
+                path,
+                basis: origin,
+                is_moved: folder.is_moved || !stays,
+            });
             return Ok(());
         }
         if stays && inode.is_pristine() {
@@ -221,6 +242,9 @@ impl Planner<'_> {
     fn take(&mut self, (path, stamp): (PathBuf, Stamp)) -> io::Result<u64> {
         if stamp.meta.is_dir() {
             self.opened.insert(path.clone(), stamp);
+            if self.is_on_overlay {
+                self.open_all_beneath(&path)?;
+            }
             let above = path.parent().unwrap_or(&path);
             self.opened.extend(
                 Status::at(self.tree.base()?, above)?.map(|now| (above.to_owned(), now.stamp)),
@@ -228,6 +252,22 @@ impl Planner<'_> {
         }
         let slot = self.slot();
         Ok(self.takes.entry(path).or_insert((slot, stamp)).0)
+    }
+
+    fn open_all_beneath(&mut self, top: &Path) -> io::Result<()> {
+        let mut pending = vec![top.to_owned()];
+        while let Some(path) = pending.pop() {
+            let folder = disk::pin(self.tree.base()?, &path)?;
+            for name in disk::names(&folder)? {
+                let stamp = Status::of(&folder, &name)?.stamp;
+                if stamp.meta.is_dir() {
+                    let inner = disk::join(&path, &name)?;
+                    self.opened.insert(inner.clone(), stamp);
+                    pending.push(inner);
+                }
+            }
+        }
+        Ok(())
     }
 
     fn put_new(

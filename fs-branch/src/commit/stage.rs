@@ -17,8 +17,8 @@ use crate::error::about;
 use crate::inode::{Meta, Status};
 use crate::tree::Tree;
 
-const ACL: &str = "system.posix_acl_access";
-const DEFAULT_ACL: &str = "system.posix_acl_default";
+pub(super) const ACL: &str = "system.posix_acl_access";
+pub(super) const DEFAULT_ACL: &str = "system.posix_acl_default";
 
 pub(super) fn fill(
     site: &Site,

@@ -2,33 +2,36 @@
 //!
 //! Whether a step has been made is read off the stage, so undoing can start from any point.
 
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap};
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::io;
+use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 
 use rustix::fs::{self, AtFlags, CWD, Gid, RenameFlags, Timespec, Timestamps, UTIME_OMIT, Uid};
 use rustix::io::Errno;
 
-use super::Commit;
+use super::displaced::Displaced;
 use super::journal::{Journal, Phase, Put};
-use crate::disk;
+use super::{Commit, piecewise, rescue};
 use crate::error::about;
-use crate::inode::{Meta, Stamp, Status, Time, Xattrs};
+use crate::filesystem::{FileSystem, Lifetime};
+use crate::inode::{Meta, Stamp, Status, Xattrs};
 use crate::record::Record;
+use crate::{disk, sys};
 
 pub(super) struct Site {
     pub(super) base: File,
     /// The folder with the journal.
     pub(super) home: File,
-    began: Time,
+    pub(super) kind: FileSystem,
 }
 
 /// What undoing leaves for the user to deal with.
 pub(super) enum Remains {
     Nothing,
-    /// Someone has edited what the commit had put in place, so the stage is kept under this name.
+    /// Someone has edited what the commit had put in place, and those files are in the folder of this name.
     Rescued(String),
     /// Someone has removed the stage, with the old files in it.
     Lost,
@@ -66,7 +69,7 @@ pub(super) fn set_metadata(file: &File, meta: Meta, xattrs: Option<&Xattrs>) -> 
 }
 
 /// A rename that replaces nothing.
-fn move_to(from: (&File, &OsStr), to: (&File, &OsStr)) -> io::Result<()> {
+pub(super) fn move_to(from: (&File, &OsStr), to: (&File, &OsStr)) -> io::Result<()> {
     match fs::renameat_with(from.0, from.1, to.0, to.1, RenameFlags::NOREPLACE) {
         // The file system does not know the flag.
         Err(Errno::INVAL) if !disk::exists(to.0, to.1)? => {
@@ -80,17 +83,19 @@ fn name(slot: u64) -> OsString {
     slot.to_string().into()
 }
 
+/// The name in the stage of a folder that is being taken entry by entry.
+fn partial(slot: &OsStr) -> PathBuf {
+    Path::new(slot).with_added_extension("part")
+}
+
 fn in_slot(stage: &File, slot: u64) -> io::Result<Option<Stamp>> {
     Ok(disk::optional(Status::of(stage, name(slot)))?.map(|status| status.stamp))
 }
 
 impl Site {
     pub(super) fn new(record: &Record, home: &File) -> io::Result<Self> {
-        Ok(Self {
-            base: record.open_base()?,
-            home: disk::folder(home, "")?,
-            began: crate::inode::now(),
-        })
+        let base = record.open_base()?;
+        Ok(Self { kind: FileSystem::of(&base)?, base, home: disk::folder(home, "")? })
     }
 
     /// Does nothing to a base that is someone else's.
@@ -105,8 +110,14 @@ impl Site {
     }
 
     fn take(&self, path: &OsStr, stage: &File, slot: &OsStr) -> io::Result<()> {
-        disk::parent(&self.base, path)
-            .and_then(|(folder, name)| move_to((&folder, name), (stage, slot)))
+        let (folder, name) = disk::parent(&self.base, path)?;
+        match move_to((&folder, name), (stage, slot)) {
+            Err(error) if error.raw_os_error() == Some(libc::EXDEV) && self.kind.is_overlay() => {
+                piecewise::move_folder((&folder, name.as_ref()), (stage, &partial(slot)))?;
+                move_to((stage, partial(slot).as_ref()), (stage, slot))
+            }
+            moved => moved,
+        }
     }
 
     fn put(&self, path: &OsStr, stage: &File, slot: &OsStr, exchange: bool) -> io::Result<()> {
@@ -123,6 +134,10 @@ impl Site {
         journal: &'a Journal,
         paths: impl Iterator<Item = &'a OsString>,
     ) -> io::Result<()> {
+        // A folder that was moved entry by entry has changed at every depth.
+        if self.kind.is_overlay() && journal.takes.iter().any(|take| take.old.meta.is_dir()) {
+            return Ok(fs::syncfs(&self.base)?);
+        }
         let folders: BTreeSet<_> = paths
             .filter_map(|path| Path::new(path).parent())
             .chain([journal.stage.as_ref()])
@@ -130,15 +145,20 @@ impl Site {
         disk::sync(&self.base, &Vec::from_iter(folders))
     }
 
-    /// Goes from a full stage to the phase *done*. It stops short of that if someone has edited a file
-    /// since the plan was made, and returns those.
+    /// Goes from a full stage to the phase *done*. It stops short of that if someone has edited one of the
+    /// `watched` files since the plan was made, or is using one, and returns those.
     pub(super) fn apply(
         &self,
         journal: &mut Journal,
+        watched: Option<&Displaced>,
         how: &mut Commit<'_>,
     ) -> io::Result<Vec<PathBuf>> {
         let stage = disk::folder(&self.base, &journal.stage)?;
         how.step()?;
+        let raced = watched.map_or(Ok(Vec::new()), |files| files.edited_in_base(self))?;
+        if !raced.is_empty() {
+            return Ok(raced);
+        }
         journal.phase = Phase::Taking;
         journal.write(&self.home)?;
         for (path, old) in &journal.unlocks {
@@ -159,7 +179,7 @@ impl Site {
             self.put(&put.path, &stage, &name(put.slot), put.replaces.is_some())
                 .map_err(about(&put.path))?;
         }
-        let raced = if how.force { Vec::new() } else { raced(journal, &stage, self.began)? };
+        let raced = watched.map_or(Ok(Vec::new()), |files| files.edited_in_stage(self, journal))?;
         if !raced.is_empty() {
             return Ok(raced);
         }
@@ -172,10 +192,13 @@ impl Site {
         }
         how.step()?;
         self.sync(journal, journal.puts.iter().map(|put| &put.path))?;
-        disk::sync(
-            &self.base,
-            &journal.adjustments.iter().map(|adjustment| &adjustment.path).collect::<Vec<_>>(),
-        )?;
+        let adjusted =
+            Vec::from_iter(journal.adjustments.iter().map(|adjustment| &adjustment.path));
+        match journal.adjustments.iter().any(|adjustment| adjustment.new.0.is_file()) {
+            // The caller may have a lock on such a file.
+            true => sys::run_apart([self.base.as_fd()], |[base]| disk::sync(&base, &adjusted))?,
+            false => disk::sync(&self.base, &adjusted)?,
+        }
         journal.enter(Phase::Done, &self.home).map(|()| Vec::new())
     }
 
@@ -196,8 +219,7 @@ impl Site {
     /// Restores the base.
     pub(super) fn undo(&self, journal: &mut Journal, how: &mut Commit<'_>) -> io::Result<Remains> {
         let stage = disk::optional(disk::folder(&self.base, &journal.stage))?;
-        let (mut remains, kept) =
-            (Remains::Nothing, journal.stage.replace(".sbx-commit", "sbx-rescued"));
+        let is_lost = stage.is_none() && journal.phase != Phase::Staging;
         if let Some(stage) = &stage {
             if journal.phase == Phase::Putting {
                 self.undo_adjustments(journal, how)?;
@@ -210,20 +232,19 @@ impl Site {
             }
             if journal.phase == Phase::Taking {
                 self.undo_takes(journal, stage, how)?;
-                if holds_foreign_work(journal, stage)? {
-                    move_to((&self.base, journal.stage.as_ref()), (&self.base, kept.as_ref()))?;
-                    remains = Remains::Rescued(kept);
-                }
+                rescue::run(&self.base, stage, journal)?;
                 self.sync(journal, journal.takes.iter().map(|take| &take.path))?;
                 journal.enter(Phase::Staging, &self.home)?;
             }
             how.step()?;
             disk::remove_all(&self.base, &journal.stage)?;
-        } else if disk::exists(&self.base, &kept)? {
-            remains = Remains::Rescued(kept);
-        } else if journal.phase != Phase::Staging {
-            remains = Remains::Lost;
         }
+        let rescued = rescue::folder_name(journal);
+        let remains = match disk::exists(&self.base, &rescued)? {
+            true => Remains::Rescued(rescued),
+            false if is_lost => Remains::Lost,
+            false => Remains::Nothing,
+        };
         self.set_root_mode(journal.root_modes.0)?;
         self.base.sync_all().map(|()| remains)
     }
@@ -238,8 +259,12 @@ impl Site {
             };
             let now = Status::of(&file, "")?.stamp;
             let staged = made.get(&adjustment.path).filter(|staged| staged.ino == now.ino);
+            // On overlayfs, the commit itself may have given the file another number.
+            let is_renumbered = self.kind.is_overlay()
+                && now.meta.kind() == adjustment.new.0.kind()
+                && (staged.is_some() || !made.contains_key(&adjustment.path));
             match (&adjustment.old, staged) {
-                (Some((ino, meta, xattrs)), _) if *ino == now.ino => {
+                (Some((ino, meta, xattrs)), _) if *ino == now.ino || is_renumbered => {
                     // Any other time is that of an edit, and must stay.
                     let is_ours = now.meta.mtime == adjustment.new.0.mtime;
                     let mtime = if is_ours { meta.mtime } else { now.meta.mtime };
@@ -256,12 +281,7 @@ impl Site {
         let slot = name(put.slot);
         match in_slot(stage, put.slot)? {
             None => disk::optional(self.take(&put.path, stage, &slot)).map(drop),
-            // The displaced file is told by its number, which is not free for another while it exists.
-            Some(held)
-                if put.replaces.as_ref().is_some_and(|(_, old)| {
-                    old.ino == held.ino || is_displaced(self, put, held)
-                }) =>
-            {
+            Some(held) if self.is_displaced(put, held)? => {
                 let is_there = Status::at(&self.base, &put.path)?.is_some();
                 self.put(&put.path, stage, &slot, is_there)
             }
@@ -269,9 +289,29 @@ impl Site {
         }
     }
 
+    /// Whether `held`, which is in the slot of `put`, came there by the exchange.
+    fn is_displaced(&self, put: &Put, held: Stamp) -> io::Result<bool> {
+        let Some((_, old)) = &put.replaces else { return Ok(false) };
+        // A number is not free for another file while its own exists.
+        if old.ino == held.ino {
+            return Ok(true);
+        }
+        // The file that the plan saw may have been replaced just before. The staged file is then in place.
+        let placed = Status::at(&self.base, &put.path)?.map(|placed| placed.stamp.ino);
+        Ok(put.new.is_some_and(|new| new.ino != held.ino && placed == Some(new.ino)))
+    }
+
     fn undo_takes(&self, journal: &Journal, stage: &File, how: &mut Commit<'_>) -> io::Result<()> {
         for take in journal.takes.iter().rev() {
             how.step()?;
+            let part = partial(&name(take.slot));
+            if disk::exists(stage, &part)? {
+                disk::optional(piecewise::move_back(
+                    (stage, &part),
+                    (&self.base, take.path.as_ref()),
+                ))
+                .map_err(about(&take.path))?;
+            }
             if in_slot(stage, take.slot)?.is_some() {
                 let aside = format!("{}.new", take.slot);
                 disk::optional(self.take(&take.path, stage, aside.as_ref()))?;
@@ -283,8 +323,13 @@ impl Site {
         for (path, old) in journal.unlocks.iter().rev() {
             how.step()?;
             // One that is out of reach has been locked again already.
-            if let Ok(folder) = disk::pin(&self.base, path)
-                && Status::of(&folder, "")?.stamp.ino == old.ino
+            if let Some(folder) = disk::if_permitted(disk::optional(disk::open(
+                &self.base,
+                path,
+                fs::OFlags::PATH | fs::OFlags::DIRECTORY,
+            )))?
+            .flatten()
+                && (Status::of(&folder, "")?.stamp.ino == old.ino || self.kind.is_overlay())
             {
                 disk::chmod(&folder, old.meta.mode)?;
             }
@@ -293,68 +338,45 @@ impl Site {
     }
 
     /// Notes the change times that an undone commit has caused, so that they are not taken for edits.
-    pub(super) fn note_undone(&self, journal: &Journal, record: &mut Record) {
+    /// What cannot be inspected is not noted, and so counts as edited.
+    pub(super) fn note_undone(&self, journal: &Journal, edited: &[PathBuf], record: &mut Record) {
+        let before = record.undone.clone();
+        if self.kind.is_overlay() {
+            for take in journal.takes.iter().filter(|take| take.old.meta.is_dir()) {
+                let _ = self.note_moved_back(take.path.as_ref(), record);
+            }
+        }
         for (path, old) in &journal.touched {
             if let Ok(Some(Status { stamp: now, .. })) = Status::at(&self.base, path)
-                && old.is_intact(&now)
+                && self.kind.is_intact_after_move(old, &now)
             {
-                let first = record.undone.get(&(old.ino, old.ctime)).copied().unwrap_or(old.ctime);
+                let first = before.get(&(old.ino, old.ctime)).copied().unwrap_or(old.ctime);
                 record.undone.insert((now.ino, now.ctime), first);
             }
         }
-    }
-}
-
-/// Whether an exchange has put `held` in the slot, although it is not the file that the plan saw: that
-/// one was replaced just before. The staged file is then in place.
-fn is_displaced(site: &Site, put: &Put, held: Stamp) -> bool {
-    let placed = Status::at(&site.base, &put.path).ok().flatten();
-    put.new.is_some_and(|new| {
-        new.ino != held.ino && placed.is_some_and(|placed| placed.stamp.ino == new.ino)
-    })
-}
-
-/// The paths whose displaced files are not as the plan saw them, or were written since it `began`.
-fn raced(journal: &Journal, stage: &File, began: Time) -> io::Result<Vec<PathBuf>> {
-    let taken = journal.takes.iter().map(|take| (&take.path, take.slot, take.old));
-    let exchanged = journal
-        .puts
-        .iter()
-        .filter_map(|put| put.replaces.as_ref().map(|(path, old)| (path, put.slot, *old)));
-    let mut raced = Vec::new();
-    for (path, slot, old) in taken.chain(exchanged) {
-        raced.extend(in_slot(stage, slot)?.filter(|now| !old.is_intact(now)).map(|_| path.into()));
-    }
-    let moved: HashSet<_> = journal.puts.iter().map(|put| put.slot).collect();
-    let removed =
-        journal.takes.iter().filter(|take| take.old.meta.is_dir() && !moved.contains(&take.slot));
-    let mut folders: Vec<_> =
-        removed.map(|take| (PathBuf::from(name(take.slot)), PathBuf::from(&take.path))).collect();
-    while let Some((place, path)) = folders.pop() {
-        let folder = disk::pin(stage, &place)?;
-        for name in disk::names(&folder).map_err(about(&path))? {
-            match Status::of(&folder, &name)?.stamp {
-                now if now.meta.is_dir() => folders.push((place.join(&name), path.join(&name))),
-                // The change time alone also moves when the commit gives the file a new name.
-                now if now.meta.mtime.min(now.ctime) > began => raced.push(path.join(name)),
-                _ => {}
+        // The change time may be the only sign of these edits, and the next attempt must see it too.
+        for path in edited {
+            if let Ok(Some(Status { stamp: now, .. })) = Status::at(&self.base, path) {
+                record.undone.remove(&(now.ino, now.ctime));
             }
         }
     }
-    Ok(raced)
-}
 
-/// Whether the stage has anything but what the commit made for it.
-fn holds_foreign_work(journal: &Journal, stage: &File) -> io::Result<bool> {
-    let staged: HashMap<_, _> =
-        journal.puts.iter().filter_map(|put| Some((name(put.slot), put.new?))).collect();
-    for name in disk::names(stage)? {
-        let now = Status::of(stage, &name)?.stamp;
-        if !staged.get(&name).is_some_and(|new| new.is_intact(&now))
-            || now.meta.is_dir() && !disk::names(&disk::pin(stage, &name)?)?.is_empty()
-        {
-            return Ok(true);
+    /// Moving a folder entry by entry has changed the time of each file in it. Only their modification times are
+    /// left to tell an edit by.
+    fn note_moved_back(&self, top: &Path, record: &mut Record) -> io::Result<()> {
+        let (lifetime, mut pending) = (Lifetime::on_our_clock(record), vec![top.to_owned()]);
+        while let Some(path) = pending.pop() {
+            let folder = disk::pin(&self.base, &path)?;
+            for name in disk::names(&folder)? {
+                let now = Status::of(&folder, &name)?.stamp;
+                if now.meta.is_dir() {
+                    pending.push(disk::join(&path, &name)?);
+                } else if !lifetime.contains(now.meta.mtime) {
+                    record.undone.insert((now.ino, now.ctime), now.meta.mtime);
+                }
+            }
         }
+        Ok(())
     }
-    Ok(false)
 }

@@ -3,7 +3,9 @@
 mod attributes;
 mod fuse;
 mod fusermount;
+mod import;
 mod listing;
+mod mapped;
 mod overlay;
 mod pace;
 mod server;
@@ -15,19 +17,18 @@ use std::io;
 use std::os::fd::AsRawFd;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::Duration;
 
 use fusermount::HostMount;
 pub(crate) use fusermount::unmount as unmount_host;
-pub(crate) use overlay::{OVERLAY, clear as clear_overlay, import};
+pub(crate) use import::import;
+pub(crate) use overlay::{OVERLAY, clear as clear_overlay};
 use rustix::fs::StatVfsMountFlags;
 use rustix::process::{getegid, geteuid};
-use rustix::time::{ClockId, clock_gettime};
 use sbx_namespaces::Namespaces;
 use server::{Root, Server, Setup};
 
 use crate::error::{describe, show};
-use crate::inode::Time;
+use crate::filesystem::wait_for_later_times;
 use crate::quota::Quota;
 use crate::{Branch, Error, disk};
 
@@ -60,7 +61,7 @@ pub enum Scratch {
 
 #[derive(Debug)]
 pub(crate) enum Mounted {
-    Overlay,
+    Overlay { root: File, search: mapped::Search },
     Fuse { branch: Served, scratch: Vec<Served>, quota: Arc<Quota> },
 }
 
@@ -82,7 +83,7 @@ impl Mounted {
     pub(crate) fn server(&self) -> Result<&Server, Error> {
         match self {
             Self::Fuse { branch, .. } => Ok(&branch.server),
-            Self::Overlay => {
+            Self::Overlay { .. } => {
                 Err(Error::Invalid("a branch under overlayfs must be unmounted for this".into()))
             }
         }
@@ -147,7 +148,7 @@ impl Branch {
             noted.map_err(self.failure("write"))?;
         }
         self.mounted = Some(Mounted::Fuse { branch, scratch: Vec::new(), quota });
-        await_tick(self.record.since);
+        wait_for_later_times(&base, self.record.since).map_err(self.failure("mount"))?;
         Ok(root)
     }
 
@@ -204,8 +205,13 @@ impl Branch {
                     describe(&cause)
                 ))
             })?;
-        self.mounted = Some(Mounted::Overlay);
-        await_tick(self.record.since);
+        let search = mapped::Search::start(self.folder(), &base, self.base())
+            .map_err(self.failure("mount"))?;
+        self.mounted = Some(Mounted::Overlay {
+            root: root.try_clone().map_err(self.failure("mount"))?,
+            search,
+        });
+        wait_for_later_times(&base, self.record.since).map_err(self.failure("mount"))?;
         Ok(root)
     }
 
@@ -220,7 +226,12 @@ impl Branch {
     pub fn unmount(&mut self) -> Result<(), Error> {
         match self.mounted.take() {
             None => Ok(()),
-            Some(Mounted::Overlay) => self.tidy(),
+            Some(Mounted::Overlay { root, search }) => {
+                let has_changes = overlay::has_entries(self.folder()).unwrap_or(true);
+                let searched = if has_changes { search.finish() } else { Ok(()) };
+                self.take_in(Some(&root))?;
+                searched.map_err(Error::at("look for mapped files in", self.base()))
+            }
             Some(Mounted::Fuse { branch, scratch, .. }) => {
                 let length = branch.server.close().map_err(self.failure("write"))?;
                 drop((branch, scratch));
@@ -234,17 +245,6 @@ impl Branch {
 
     fn require_unmounted(&self) -> Result<(), Error> {
         self.mounted.as_ref().map_or(Ok(()), |_| Err(Error::InUse(self.name.clone())))
-    }
-}
-
-/// File times come from a coarse clock. Once that has passed `since`, every edit is dated after it.
-fn await_tick(since: Time) {
-    for _ in 0..50 {
-        let coarse = clock_gettime(ClockId::RealtimeCoarse);
-        if (coarse.tv_sec, coarse.tv_nsec as u32) > since {
-            break;
-        }
-        std::thread::sleep(Duration::from_micros(250));
     }
 }
 

@@ -144,29 +144,31 @@ impl Server {
 
     /// Returns the length of the finished layer's log.
     pub(crate) fn seal(&self, next: u64) -> io::Result<u64> {
-        self.write_back();
+        self.write_back()?;
         self.ask(Order::Seal(next))
     }
 
     pub(crate) fn flush(&self) -> io::Result<()> {
-        self.write_back();
+        self.write_back()?;
         self.ask(Order::Flush).map(drop)
     }
 
     /// Returns the length of the top layer's log.
     pub(super) fn close(&self) -> io::Result<u64> {
-        self.write_back();
+        // The mount must end whatever happens. The kernel has written back each mapping that has ended.
+        let _ = self.write_back();
         self.ask(Order::Close)
     }
 
     /// Has the kernel send the pages that were changed through mappings. A failure marks their file.
-    fn write_back(&self) {
+    fn write_back(&self) -> io::Result<()> {
         let root = match self.root.as_ref().filter(|_| !self.has_ended()) {
             Some(Root::Held(root)) => disk::folder(root, ""),
             Some(Root::At(path)) => File::open(path),
-            None => return,
+            None => return Ok(()),
         };
-        let Ok(root) = root else { return };
+        // The program may have closed the root to its owner, and then only its own `msync` helps.
+        let Some(root) = disk::if_permitted(root)? else { return Ok(()) };
         let mut seen = self.page_writes.load(SeqCst);
         let _ = rustix::fs::syncfs(&root);
         // In FUSE that does not wait for the writes. The kernel keeps some queued until all are answered, and
@@ -179,6 +181,7 @@ impl Server {
             }
             std::thread::sleep(Duration::from_millis(2));
         }
+        Ok(())
     }
 
     fn ask(&self, order: Order) -> io::Result<u64> {

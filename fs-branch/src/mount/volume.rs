@@ -10,10 +10,11 @@ use std::time::Duration;
 use rustix::fs::FallocateFlags;
 use rustix::io::Errno;
 
-use crate::disk;
+use crate::checksums::{self, Seen};
 use crate::inode::{Inode, now};
 use crate::quota::{BLOCK, Quota, Reservation};
 use crate::tree::Tree;
+use crate::{data, disk};
 
 const STRIPES: usize = 64;
 /// The most that one request copies, so that it holds its file for a short time only.
@@ -102,7 +103,10 @@ impl Volume {
             ))
         })?;
         let Some(source) = source else {
-            return self.with(|tree| tree.adopt(id, tree.new_blob(id)?));
+            return self.with(|tree| {
+                tree.note_checksum(id)?;
+                tree.adopt(id, tree.new_blob(id)?)
+            });
         };
         if is_on_top {
             return Ok(source);
@@ -113,10 +117,23 @@ impl Volume {
         let blob = self.with(|tree| tree.new_blob(id))?;
         // After a power cut, the log must not name a copy that never reached the disk.
         let copied = disk::copy(&source, &blob, keep)
-            .and_then(|()| if must_last { blob.sync_data() } else { Ok(()) });
+            .and_then(|()| if must_last { blob.sync_data() } else { Ok(()) })
+            .and_then(|()| self.note_checksum(id, &source, &blob));
         self.with(|tree| {
             copied.and_then(|()| tree.adopt(id, blob)).inspect_err(|_| tree.remove_blob(id))
         })
+    }
+
+    /// Records what the base had in the file `source`, which has just been copied in whole or in part.
+    fn note_checksum(&self, id: u64, source: &File, copy: &File) -> io::Result<()> {
+        let stamp = self.with(|tree| Ok(tree.data_origin(id)?.map(|origin| origin.stamp)))?;
+        let Some(stamp) = stamp else { return Ok(()) };
+        // The copy is what the branch goes on with, even if the source has changed again.
+        let checksum = match copy.metadata()?.len() == stamp.size {
+            true => Some(data::checksum(copy, &disk::xattrs(source)?)?),
+            false => checksums::of_small(source)?,
+        };
+        checksum.map_or(Ok(()), |_| self.with(|tree| tree.add_checksum(Seen { stamp, checksum })))
     }
 
     /// Reserves the blocks that filling a range would add.

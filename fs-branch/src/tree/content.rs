@@ -3,6 +3,7 @@
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::io;
+use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
@@ -12,9 +13,12 @@ use rustix::fs::{self, AtFlags, MemfdFlags, OFlags};
 use rustix::io::Errno;
 
 use super::Tree;
+use crate::checksums::{self, Seen};
+use crate::data::{self, Location};
 use crate::disk::{self, hex};
-use crate::inode::{Content, Inode, Status, Xattrs, now};
+use crate::inode::{Content, Inode, Origin, Status, Xattrs, now};
 use crate::quota::BLOCK;
+use crate::{frame, sys};
 
 const MAX_INLINE: u64 = 32 << 10;
 /// Inline data is held in memory, and counts as metadata. With this much of that, files go to disk.
@@ -71,6 +75,71 @@ impl Tree {
             _ => return Ok(None),
         };
         Ok(Some(self.keep_open(id, file)))
+    }
+
+    /// Where the data of a regular file is.
+    pub(crate) fn location(&self, id: u64) -> io::Result<Location> {
+        let inode = self.inode(id)?;
+        Ok(match (&inode.content, inode.origin_path()) {
+            (Content::Blob(layer), _) => Location::Layers(blob_path(*layer, id).into()),
+            (Content::Base, Some(path)) => Location::Base(path.into()),
+            (Content::Inline(bytes), _) => Location::Inline(bytes.clone()),
+            _ => Location::Inline(Vec::new()),
+        })
+    }
+
+    /// For each pair, whether both files have the same data. A file that cannot be read equals no other.
+    pub(crate) fn are_equal(&self, pairs: &[[Location; 2]]) -> io::Result<Vec<bool>> {
+        if pairs.is_empty() {
+            return Ok(Vec::new());
+        }
+        sys::run_apart([self.base()?.as_fd(), self.layers.as_fd()], |[base, layers]| {
+            let is_equal = |[a, b]: &[Location; 2]| {
+                let files = a.open(&base, &layers)?.zip(b.open(&base, &layers)?);
+                files.map_or(Ok(false), |(a, b)| data::is_equal(&a, &b))
+            };
+            pairs.iter().map(is_equal).collect()
+        })
+    }
+
+    /// All the data of a regular file.
+    pub(crate) fn read_all(&self, id: u64) -> io::Result<Vec<u8>> {
+        let (location, size) = (self.location(id)?, self.inode(id)?.size as usize);
+        let read =
+            |root: &File, path| disk::read_at(&disk::open(root, path, OFlags::NONBLOCK)?, 0, size);
+        match &location {
+            Location::Base(path) => {
+                sys::run_apart([self.base()?.as_fd()], |[base]| read(&base, path))
+            }
+            Location::Layers(path) => read(&self.layers, path),
+            Location::Inline(bytes) => Ok(bytes.clone()),
+        }
+    }
+
+    /// The origin of a regular file whose data is still the base's.
+    pub(crate) fn data_origin(&self, id: u64) -> io::Result<Option<&Origin>> {
+        let inode = self.inode(id)?;
+        Ok(inode.origin.as_ref().filter(|_| inode.content == Content::Base && inode.meta.is_file()))
+    }
+
+    /// Takes the checksum of a file in the base that the branch is about to overwrite or remove.
+    pub(crate) fn note_checksum(&mut self, id: u64) -> io::Result<()> {
+        if let Some(Origin { path, stamp }) = self.data_origin(id)?
+            && !self.top()?.checksummed.contains(&stamp.identity())
+            && let Some(file) = data::open_regular(self.base()?, path)?
+            && let checksum @ Some(_) = checksums::of_small(&file)?
+        {
+            self.add_checksum(Seen { stamp: *stamp, checksum })?;
+        }
+        Ok(())
+    }
+
+    pub(crate) fn add_checksum(&mut self, seen: Seen) -> io::Result<()> {
+        let top = self.top.as_mut().ok_or(Errno::ROFS)?;
+        if top.checksummed.insert(seen.stamp.identity()) {
+            top.checksums.extend(frame::encode(&seen)?);
+        }
+        Ok(())
     }
 
     fn keep_open(&mut self, id: u64, file: File) -> Arc<File> {
@@ -132,7 +201,7 @@ impl Tree {
     pub(crate) fn adopt(&mut self, id: u64, blob: File) -> io::Result<Arc<File>> {
         let layer = self.top()?.id;
         // Those of a file that cannot be read are lost, as its data is.
-        let xattrs = self.xattrs(id).unwrap_or_default();
+        let xattrs = self.readable_xattrs(id)?;
         self.note_data(id, &blob, |inode| {
             (inode.content, inode.xattrs) = (Content::Blob(layer), Some(xattrs));
         })?;
@@ -180,6 +249,11 @@ impl Tree {
                 .map_or(Ok(Xattrs::new()), |file| disk::xattrs(&file)),
             (own, _) => Ok(own.clone().unwrap_or_default()),
         }
+    }
+
+    /// Like [`xattrs`](Self::xattrs), but a file that the caller may not read has none.
+    pub(crate) fn readable_xattrs(&self, id: u64) -> io::Result<Xattrs> {
+        Ok(disk::if_permitted(self.xattrs(id))?.unwrap_or_default())
     }
 
     /// Sets an attribute with the `flags` of setxattr(2), or removes it.

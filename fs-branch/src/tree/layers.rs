@@ -17,9 +17,9 @@ use super::content::blob_path;
 use super::{FIRST_OWN_ID, Node, ROOT, Tree};
 use crate::disk::{self, hex};
 use crate::error::damage;
-use crate::frame;
-use crate::inode::{Content, Event, Inode, Meta, Status, now};
+use crate::inode::{Content, Event, Inode, Meta, Status, Time, now};
 use crate::quota::Quota;
+use crate::{checksums, frame};
 
 const LOG: &str = "log";
 /// A log is rewritten when it is this much longer than twice what the last rewrite left.
@@ -44,6 +44,10 @@ pub(super) struct Top {
     rewrite_at: u64,
     /// Frames that have not been written yet.
     backlog: Vec<u8>,
+    /// The frames that the layer's list of checksums is yet to get.
+    pub(super) checksums: Vec<u8>,
+    /// The files that have one. A guest must not grow the list by linking and removing a file over and over.
+    pub(super) checksummed: HashSet<(u64, Time, u32)>,
     is_stuck: bool,
     durable: bool,
 }
@@ -215,6 +219,8 @@ impl Tree {
             length,
             rewrite_at,
             backlog: Vec::new(),
+            checksums: Vec::new(),
+            checksummed: HashSet::new(),
             is_stuck: false,
             durable,
         });
@@ -345,6 +351,14 @@ impl Tree {
 impl Top {
     fn flush(&mut self) -> io::Result<()> {
         self.is_stuck = true;
+        if !self.checksums.is_empty() {
+            let list = disk::open(&self.folder, checksums::FILE, OFlags::WRONLY | OFlags::CREATE)?;
+            let length = list.metadata()?.len();
+            // Half a frame would hide all that follow it.
+            list.write_all_at(&self.checksums, length)
+                .or_else(|error| list.set_len(length).and(Err(error)))?;
+            self.checksums.clear();
+        }
         self.log.write_all_at(&self.backlog, self.length)?;
         self.length += self.backlog.len() as u64;
         self.backlog.clear();

@@ -5,6 +5,7 @@
 
 mod content;
 mod layers;
+mod moves;
 mod names;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
@@ -20,7 +21,7 @@ use layers::Top;
 use rustix::io::Errno;
 
 use crate::disk;
-use crate::inode::{Content, Entry, Event, Inode, Stamp, Status, Time};
+use crate::inode::{Content, Entry, Event, Inode, Origin, Stamp, Status, Time};
 use crate::quota::{BLOCK, ENTRY_COST, Quota};
 
 pub(crate) const ROOT: u64 = 1;
@@ -100,6 +101,13 @@ impl Tree {
     /// The paths in the base that recorded nodes stand for.
     pub(crate) fn origins(&self) -> impl Iterator<Item = &Path> {
         self.nodes.values().filter(|node| node.recorded).filter_map(|node| node.inode.origin_path())
+    }
+
+    /// The origins of the recorded nodes that have no contents of their own.
+    pub(crate) fn references(&self) -> impl Iterator<Item = &Origin> {
+        let nodes =
+            self.nodes.values().filter(|node| node.recorded && node.inode.content == Content::Base);
+        nodes.filter_map(|node| node.inode.origin.as_ref())
     }
 
     /// The origin of a node as it is now, if it has one and that still exists.
@@ -334,8 +342,12 @@ impl Tree {
         let mut folders = if missing.is_empty() { Vec::new() } else { vec![ROOT] };
         while let Some(folder) = folders.pop() {
             // A name that cannot be seen keeps the old file.
-            for name in self.list(folder).unwrap_or_default() {
-                let Ok(Some(id)) = self.find(folder, &name) else { continue };
+            for name in disk::if_permitted(self.list(folder))?.unwrap_or_default() {
+                let found = match self.find(folder, &name) {
+                    Err(error) if error.raw_os_error() == Some(libc::ENAMETOOLONG) => None,
+                    found => disk::if_permitted(found)?.flatten(),
+                };
+                let Some(id) = found else { continue };
                 if missing.contains_key(&id) {
                     self.update(folder, |_| {})?;
                     self.set_entry(folder, &name, Some(id))?;

@@ -103,6 +103,7 @@ impl Tree {
     pub(crate) fn remove(&mut self, folder: u64, name: &OsStr, as_folder: bool) -> io::Result<()> {
         let id = self.find(folder, name)?.ok_or(Errno::NOENT)?;
         self.require_removable(id, as_folder)?;
+        self.note_checksum(id)?;
         self.point(folder, name, Some(id), None)?;
         self.drop_link(id)
     }
@@ -133,6 +134,7 @@ impl Tree {
             _ => return Err(Errno::INVAL.into()),
         }
         self.admit(0)?;
+        displaced.filter(|_| !is_exchange).map_or(Ok(()), |id| self.note_checksum(id))?;
         let returning = displaced.filter(|_| is_exchange);
         for id in [moved].into_iter().chain(returning) {
             self.update(id, |inode| inode.ctime = now())?;

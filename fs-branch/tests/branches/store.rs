@@ -46,6 +46,27 @@ fn a_branch_has_one_holder_and_a_plain_name() {
     assert_eq!(store.list().unwrap(), []);
 }
 
+/// NFS passes on the locks on regular files alone, so those are all that another client sees.
+#[test]
+fn a_branch_is_held_by_a_lock_on_either_its_folder_or_its_lock_file() {
+    let folder = tempfile::tempdir().unwrap();
+    let store = Store::open(folder.path().join("store")).unwrap();
+    fs::create_dir(folder.path().join("base")).unwrap();
+    drop(store.create("work", folder.path().join("base"), Options::new()).unwrap());
+    // An earlier version made no lock file.
+    fs::remove_file(store.path().join("branches/work/lock")).unwrap();
+    for name in ["branches/work", "branches/work/lock"] {
+        let held = store.branch("work").unwrap();
+        let other = fs::File::open(store.path().join(name)).unwrap();
+        assert!(other.try_lock().is_err(), "{name}");
+        drop(held);
+        other.lock().unwrap();
+        assert!(store.list().unwrap()[0].in_use, "{name}");
+        other.unlock().unwrap();
+        assert!(!store.list().unwrap()[0].in_use, "{name}");
+    }
+}
+
 #[test]
 fn damage_and_later_formats_are_refused_and_left_untouched() {
     let cases = [
@@ -84,6 +105,11 @@ fn a_tree_too_deep_to_commit_is_refused_and_can_be_aborted() {
         let script = "n=$(printf %0200d 0); mkdir $n; for i in $(seq 25); do mkdir up; mv $n up; mv up $n; done; chmod 0 $n";
         sh(&world.mount(&mut branch).path, script);
         assert!(branch.commit(Commit::new()).unwrap_err().to_string().contains("too long"));
+        // The work is in the branch, where it can be moved within reach.
+        if let Some(fuse) = World::new(Backend::Fuse) {
+            let mut branch = world.store.branch("work").unwrap();
+            sh(&fuse.mount(&mut branch).path, "chmod 700 0*; test $(find . -type d | wc -l) = 27");
+        }
         world.store.branch("work").unwrap().abort().unwrap();
         sh(&world.root, "test -z \"$(find base store/*/ -mindepth 1)\"");
     }

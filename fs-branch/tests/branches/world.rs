@@ -91,6 +91,7 @@ impl World {
 
 impl Drop for World {
     fn drop(&mut self) {
+        crate::on_overlay::unmount_base(self);
         let _ = Command::new("chmod").args(["-R", "u+rwX"]).arg(&self.root).status();
     }
 }

@@ -1,13 +1,15 @@
 //! The folder that holds branches.
 //!
 //! ```text
-//! format             the format's name and version
-//! branches/NAME/     a record; its lock is the branch's
+//! format             the format's name and version; it is also the store's lock file
+//! commit-lock        the lock file that makes commits take turns
+//! branches/NAME/     a record and a lock file
 //! layers/ID/         a log and data files, which branches share
 //! trash/             what is half made or half removed
 //! ```
 
-use std::collections::HashSet;
+mod removal;
+
 use std::ffi::OsString;
 use std::fs::{DirBuilder, File};
 use std::io::{self, Read};
@@ -22,13 +24,14 @@ use rustix::fs::{self, OFlags};
 use crate::disk::{self, hex};
 use crate::error::{damage, show};
 use crate::inode::now;
-use crate::lock::Lock;
+use crate::lock::{self, BRANCH_LOCK, Lock};
 use crate::quota::Quota;
 use crate::record::Record;
 use crate::tree::Tree;
 use crate::{Branch, Diff, Error, Info, Options, commit, mount};
 
 const FORMAT: &str = "sbx-branch-store";
+const COMMIT_LOCK: &str = "commit-lock";
 const VERSION: u32 = 1;
 const PATIENCE: Duration = Duration::from_secs(3);
 /// In a branch's folder, it says that the branch goes with its holder.
@@ -62,7 +65,7 @@ pub(crate) fn check_name(name: &str) -> Result<(), Error> {
 /// The version of the store in `root`. An empty folder becomes a store.
 fn read_version(root: &File) -> io::Result<u32> {
     if !disk::exists(root, "format")? {
-        let _lock = Lock::wait(root)?;
+        let _lock = Lock::wait_on_this_host(root)?;
         if disk::names(root)?.iter().all(|name| name == "format.new") {
             disk::chmod(root, 0o700)?;
             disk::replace(root, "format", format!("{FORMAT} {VERSION}\n").as_bytes(), true)?;
@@ -116,9 +119,10 @@ impl Store {
         let part =
             |name| disk::ensure_folder(&root, name).map_err(Error::at("open", path.join(name)));
         let (branches, layers, trash) = (part("branches")?, part("layers")?, part("trash")?);
+        lock::open_file(&root, COMMIT_LOCK).map_err(Error::at("open", path.join(COMMIT_LOCK)))?;
         let store = Self(Arc::new(Folders { path, root, branches, layers, trash }), Arc::default());
         let records = store.records(&store.lock()?)?;
-        let notices = match records.iter().any(|(name, _)| store.has(name, commit::JOURNAL)) {
+        let notices = match records.iter().any(|(name, _)| store.may_have_journal(name)) {
             true => store.recover(&store.lock_commits()?)?,
             false => Vec::new(),
         };
@@ -199,7 +203,7 @@ impl Store {
     fn branch_at_once(&self, name: &str) -> Result<Branch, Error> {
         let branch = self.hold(name)?;
         // Without the base there is nothing to repair, and the branch must be free to go.
-        if self.has(name, commit::JOURNAL) && branch.base().exists() {
+        if self.may_have_journal(name) && branch.base().try_exists().unwrap_or(true) {
             drop(branch);
             let turn = self.lock_commits()?;
             commit::recover(self.hold(name)?, &turn)?;
@@ -237,8 +241,11 @@ impl Store {
         let at = self.folder(name).map(|_| self.mount_point(name).filter(|_| is_held))?;
         let at = at.ok_or_else(|| Error::Invalid(format!("branch `{name}` is not mounted")))?;
         mount::unmount_host(&at).map_err(Error::at("unmount", &at))?;
-        self.folder(name)
-            .and_then(|folder| Lock::wait(&folder).map(drop).map_err(self.failure("lock", name)))
+        self.folder(name).and_then(|folder| {
+            Lock::wait(&folder, (&folder, BRANCH_LOCK))
+                .map(drop)
+                .map_err(self.failure("lock", name))
+        })
     }
 
     pub(crate) fn mount_point(&self, name: &str) -> Option<PathBuf> {
@@ -276,6 +283,11 @@ impl Store {
         disk::exists(&self.0.branches, format!("{name}/{file}")).unwrap_or(false)
     }
 
+    /// A journal that is overlooked could be overwritten, so an error counts as one.
+    fn may_have_journal(&self, name: &str) -> bool {
+        disk::exists(&self.0.branches, format!("{name}/{}", commit::JOURNAL)).unwrap_or(true)
+    }
+
     fn folder(&self, name: &str) -> Result<File, Error> {
         check_name(name)?;
         let folder = disk::optional(disk::folder(&self.0.branches, name))
@@ -285,12 +297,13 @@ impl Store {
 
     /// Guards the set of branches and layers.
     pub(crate) fn lock(&self) -> Result<Lock, Error> {
-        Lock::wait(&self.0.root).map_err(Error::at("lock", self.path()))
+        Lock::wait(&self.0.root, (&self.0.root, "format")).map_err(Error::at("lock", self.path()))
     }
 
     /// Commits take turns, as their bases may overlap. Take this before the store's own lock.
     pub(crate) fn lock_commits(&self) -> Result<Lock, Error> {
-        Lock::wait(&self.0.branches).map_err(Error::at("lock", self.path()))
+        Lock::wait(&self.0.branches, (&self.0.root, COMMIT_LOCK))
+            .map_err(Error::at("lock", self.path()))
     }
 
     pub(crate) fn hold(&self, name: &str) -> Result<Branch, Error> {
@@ -318,7 +331,8 @@ impl Store {
         }
         let mut make = || {
             let draft = hex(record.id);
-            let held = Lock::wait(&disk::ensure_folder(&self.0.trash, &draft)?)?;
+            let folder = disk::ensure_folder(&self.0.trash, &draft)?;
+            let held = Lock::wait(&folder, (&folder, BRANCH_LOCK))?;
             if options.disposable {
                 disk::open(&held.0, DISPOSABLE, OFlags::CREATE)?;
             }
@@ -341,8 +355,8 @@ impl Store {
     pub(crate) fn require_whole(&self, base: &Path, lock: &Lock) -> Result<(), Error> {
         let is_stuck = |(name, record): &(String, Record)| {
             (base.starts_with(&record.base) || Path::new(&record.base).starts_with(base))
-                && self.has(name, commit::JOURNAL)
-                && matches!(self.folder(name).map(Lock::attempt), Ok(Ok(Some(_))))
+                && self.may_have_journal(name)
+                && !matches!(self.folder(name).map(Lock::attempt), Ok(Ok(None)))
         };
         self.records(lock)?.into_iter().find(is_stuck).map_or(Ok(()), |(name, record)| {
             Err(Error::Invalid(format!(
@@ -372,65 +386,10 @@ impl Store {
     /// Finishes or undoes each commit whose process has died, and says what came of it.
     pub(crate) fn recover(&self, turn: &Lock) -> Result<Vec<String>, Error> {
         let records = self.records(&self.lock()?)?;
-        let cut_short = records.iter().filter(|(name, _)| self.has(name, commit::JOURNAL));
+        let cut_short = records.iter().filter(|(name, _)| self.may_have_journal(name));
         let branches = cut_short.filter_map(|(name, _)| self.hold(name).ok());
         Ok(branches
             .map(|branch| commit::recover(branch, turn).unwrap_or_else(|error| error.to_string()))
             .collect())
-    }
-
-    /// Removes the branches that were meant to go with a process that has died.
-    fn sweep(&self, records: &[(String, Record)]) -> Result<(), Error> {
-        let absorbed: HashSet<_> =
-            records.iter().filter_map(|(_, record)| record.absorbed).collect();
-        for (name, record) in records {
-            if self.has(name, DISPOSABLE) || absorbed.contains(&record.id) {
-                let lock = self.lock()?;
-                if let Ok(Ok(Some(held))) = self.folder(name).map(Lock::attempt)
-                    && (self.has(name, DISPOSABLE)
-                        || Record::read(&held.0)
-                            .is_ok_and(|now| now.id == record.id && absorbed.contains(&now.id)))
-                {
-                    self.unlist(name, false, &lock)?;
-                    drop((held, lock));
-                    self.collect()?;
-                }
-            }
-        }
-        Ok(())
-    }
-
-    /// Takes a branch that the caller holds out of the store. [`collect`](Self::collect) frees its space.
-    pub(crate) fn unlist(&self, name: &str, durable: bool, _: &Lock) -> Result<(), Error> {
-        let moved = fs::renameat(&self.0.branches, name, &self.0.trash, hex(disk::random()));
-        moved
-            .map_err(io::Error::from)
-            .and_then(|()| if durable { self.sync() } else { Ok(()) })
-            .map_err(self.failure("remove", name))
-    }
-
-    /// Frees the layers that no branch needs, and the trash.
-    pub(crate) fn collect(&self) -> Result<(), Error> {
-        let Folders { layers, trash, path, .. } = &*self.0;
-        let lock = self.lock()?;
-        // A layer is in a record before it is on disk, so it is safe to look in this order.
-        let present = disk::names(layers).map_err(Error::at("list", path))?;
-        let records = self.records(&lock)?;
-        let needed: HashSet<_> = records
-            .iter()
-            .flat_map(|(_, record)| &record.layers)
-            .map(|layer| hex(layer.id))
-            .collect();
-        for name in
-            present.iter().filter_map(|name| name.to_str()).filter(|name| !needed.contains(*name))
-        {
-            fs::renameat(layers, name, trash, hex(disk::random()))
-                .map_err(Error::at("tidy", path))?;
-        }
-        let garbage = disk::names(trash).map_err(Error::at("list", path))?;
-        drop(lock);
-        // Another process may be at the same work, and what is left goes the next time.
-        garbage.iter().for_each(|name| drop(disk::remove_all(trash, name)));
-        Ok(())
     }
 }
