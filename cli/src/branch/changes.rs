@@ -9,10 +9,13 @@ use sbx::branch::{Change, ChangeKind, Diff, Version};
 use sbx::text::{escape, show};
 use similar::TextDiff;
 
-use crate::{Failure, print};
+use super::binary_patch;
+use crate::{Failure, print, say};
 
-/// Longer files are only said to differ.
+/// Longer files are not compared line by line.
 const MAX_TEXT: usize = 8 << 20;
+/// Longer files are only said to differ. Git takes no patch of 1 GiB, and a patch holds both versions.
+const MAX_BINARY: usize = 256 << 20;
 /// After this, the search for the shortest patch settles for a longer one.
 const PATIENCE: Duration = Duration::from_secs(2);
 const BOLD: u8 = 1;
@@ -46,28 +49,48 @@ pub(super) fn list(changes: &[Change], stream: &impl IsTerminal) -> String {
     changes.iter().map(line).collect()
 }
 
-/// In Git's format. Only for a terminal is the text escaped, so that `git apply` can take it otherwise.
+/// In Git's format. On a terminal the text is escaped and binary files are only named. Anywhere else, the patch
+/// is exact, for `git apply`.
 pub(super) fn print_patch(diff: &mut Diff) -> Result<u8, Failure> {
     let is_terminal = std::io::stdout().is_terminal();
-    for change in diff.changes().to_vec() {
+    let changes = diff.changes().to_vec();
+    for (index, Change { path, .. }) in changes.iter().enumerate() {
         let is_shown = |version: &Version| {
             matches!(version.mode & libc::S_IFMT, libc::S_IFREG | libc::S_IFLNK)
         };
-        let [old, new] =
-            diff.versions(&change.path, MAX_TEXT)?.map(|version| version.filter(is_shown));
+        let is_same = diff.has_same_contents(path)?;
+        let limit = match (is_same, is_terminal) {
+            (true, _) => 0,
+            (false, true) => MAX_TEXT,
+            (false, false) => MAX_BINARY,
+        };
+        let versions = diff.versions(path, limit)?;
+        // Git makes and removes a folder along with the files in it.
+        let is_implied = changes.get(index + 1).is_some_and(|next| next.path.starts_with(path));
+        if !is_same && !is_implied && !versions.iter().flatten().all(is_shown) {
+            warn(path, "a patch cannot hold an empty folder or a special file");
+        }
+        let [old, new] = versions.map(|version| version.filter(is_shown));
+        if limit == MAX_BINARY && old.iter().chain(&new).any(|version| version.bytes.is_none()) {
+            warn(path, &format!("it is over {} MiB, so the patch only names it", MAX_BINARY >> 20));
+        }
         let parts = match (&old, &new) {
             (Some(a), Some(b)) if (a.mode ^ b.mode) & libc::S_IFMT != 0 => {
-                vec![(old.as_ref(), None), (None, new.as_ref())]
+                vec![[old.as_ref(), None], [None, new.as_ref()]]
             }
-            _ => vec![(old.as_ref(), new.as_ref())],
+            _ => vec![[old.as_ref(), new.as_ref()]],
         };
         for (header, hunks) in
-            parts.into_iter().filter_map(|(old, new)| patch(&change.path, old, new))
+            parts.into_iter().filter_map(|part| patch(path, part, is_same, is_terminal))
         {
             print(if is_terminal { for_terminal(&header, &hunks) } else { header + &hunks })?;
         }
     }
     Ok(0)
+}
+
+fn warn(path: &Path, problem: &str) {
+    say(format_args!("sbx-supervise: {}: {problem}", show(path)));
 }
 
 fn for_terminal(header: &str, hunks: &str) -> String {
@@ -100,14 +123,17 @@ fn quote(side: &str, path: &Path) -> String {
 }
 
 /// The header and the hunks, unless a patch has no words for the change.
-fn patch(path: &Path, old: Option<&Version>, new: Option<&Version>) -> Option<(String, String)> {
+fn patch(
+    path: &Path,
+    [old, new]: [Option<&Version>; 2],
+    is_same: bool,
+    is_terminal: bool,
+) -> Option<(String, String)> {
     let mode = |version: &Version| match version.mode {
         mode if mode & libc::S_IFMT == libc::S_IFLNK => "120000",
         mode if mode & 0o100 != 0 => "100755",
         _ => "100644",
     };
-    let is_same =
-        old.zip(new).is_some_and(|(old, new)| old.bytes.is_some() && old.bytes == new.bytes);
     let modes = match (old.map(mode), new.map(mode)) {
         (None, Some(new)) => format!("new file mode {new}\n"),
         (Some(old), None) => format!("deleted file mode {old}\n"),
@@ -118,16 +144,19 @@ fn patch(path: &Path, old: Option<&Version>, new: Option<&Version>) -> Option<(S
     let header = format!("diff --git {} {}\n{modes}", quote("a", path), quote("b", path));
     let [from, to] = [(old, "a"), (new, "b")]
         .map(|(version, side)| version.map_or("/dev/null".into(), |_| quote(side, path)));
-    let texts = [old, new].map(|version| match version {
-        Some(version) => {
-            str::from_utf8(version.bytes.as_ref()?).ok().filter(|text| !text.contains('\0'))
-        }
-        None => Some(""),
+    // The outer `None` is a file that does not exist, and the inner one a file that is too long.
+    let contents = [old, new].map(|version| version.map(|version| version.bytes.as_deref()));
+    let texts = contents.map(|bytes| {
+        let bytes = bytes.unwrap_or(Some(&[])).filter(|bytes| bytes.len() <= MAX_TEXT)?;
+        str::from_utf8(bytes).ok().filter(|text| !text.contains('\0'))
     });
     Some(match texts {
         _ if is_same => (header, String::new()),
         [Some(""), Some("")] => (header, String::new()),
         [Some(old), Some(new)] => (format!("{header}--- {from}\n+++ {to}\n"), hunks(old, new)),
+        _ if !is_terminal && !contents.contains(&Some(None)) => {
+            (header, binary_patch::encode(contents[0].flatten(), contents[1].flatten()))
+        }
         _ => (format!("{header}Binary files {from} and {to} differ\n"), String::new()),
     })
 }

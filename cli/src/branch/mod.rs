@@ -1,5 +1,6 @@
 //! `sbx-supervise branch`, and what `run` says about a working folder.
 
+mod binary_patch;
 mod changes;
 mod mount;
 
@@ -68,7 +69,10 @@ pub(crate) fn command() -> Command {
                     "commit",
                     "Make the changes in the parent, or else in the folder, and remove the branch",
                 )
-                .args([name(), flag("force", "Overwrite what has changed there meanwhile")]),
+                .args([
+                    name(),
+                    flag("force", "Overwrite what has changed there meanwhile, or is in use"),
+                ]),
                 about("abort", "Remove a branch and its changes").arg(name()),
                 about("snapshot", "Name the present state of a branch").args([name(), snapshot()]),
                 about("rollback", "Return a branch to a snapshot").args([name(), snapshot()]),

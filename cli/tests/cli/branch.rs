@@ -67,8 +67,8 @@ fn a_patch_is_exact_in_a_pipe_and_escaped_on_a_terminal() {
     let patch = "diff --git a/a b/a\n--- a/a\n+++ b/a\n@@ -1 +1,2 @@\n-a\n\\ No newline at end of file\n+a\n+\x1bc\n\
         diff --git a/b b/b\nold mode 100644\nnew mode 100755\n\
         diff --git a/d/f b/d/f\ndeleted file mode 100644\n--- a/d/f\n+++ /dev/null\n@@ -1 +0,0 @@\n-d/f\n\\ No newline at end of file\n\
-        diff --git \"a/n w\" \"b/n w\"\nnew file mode 100644\nBinary files /dev/null and \"b/n w\" differ\n";
-    assert_eq!(branch(&world, "diff top --patch").ok().out, patch);
+        diff --git \"a/n w\" \"b/n w\"\nnew file mode 100644\nindex 0000";
+    assert_eq!(branch(&world, "diff top --patch").ok().out[..patch.len()], *patch);
     let on_terminal = |last| {
         let spawn = "import pty, sys; pty.spawn(sys.argv[1:])";
         world
@@ -77,6 +77,41 @@ fn a_patch_is_exact_in_a_pipe_and_escaped_on_a_terminal() {
     };
     assert!(on_terminal("--patch").contains("\x1b[32m+\\u{1b}c\x1b[0m"));
     assert!(on_terminal("--").contains("\x1b[31mdeleted \x1b[0m d/f"));
+}
+
+#[test]
+fn git_applies_and_reverses_a_patch_of_every_kind_of_file() {
+    let Some(world) = project("branchfs") else { return };
+    let prepare = r"printf 'caf\351\n' > latin; seq 9999 | tr 5 '\0' > binary; cp binary gone; cp binary same; : > empty
+        : > filled; echo x > emptied; ln -s a link; ln -s a was-link; printf 'a\r\nb\r\n' > dos; seq 60 > lines
+        cp -a . ../outside/old; cp -a . ../outside/patched";
+    let edits = r#"echo more >> latin; echo more >> binary; rm gone empty; chmod +x same latin; : > new-empty
+        printf '\0' > filled; : > emptied; ln -sf "$(printf '\377')" link; rm was-link; printf '\0' > was-link
+        printf 'a\r\nc' > dos; sed -i '1d; 20s/^/x/; 40p; $d' lines; rm -r d; echo x > d; rm a; mkdir a; echo y > a/f
+        rm b; ln -s d b; for n in 'x y' 'q"' 'b\s' "$(printf 't\tn\nl\351')" -- 'end '; do printf '\0' > "./$n"; echo t > "./t$n"; done"#;
+    world.host(&["sh", "-ec", prepare]).ok();
+    branch(&world, "create top --base .").ok();
+    world.run(&IN_TOP, &["sh", "-ec", edits]).ok();
+    let patch = branch(&world, "diff top --patch");
+    assert_eq!(patch.ok().err, "");
+    world.write("../outside/patch", &patch.out);
+    branch(&world, "commit top").ok();
+    let check = "work=$PWD; cd ../outside/patched; git apply ../patch; git diff --no-index . $work
+        git apply -R --exclude=b --exclude=was-link --exclude=d* --exclude=a* ../patch; cmp binary ../old/binary; cmp gone ../old/gone";
+    world.host(&["sh", "-ec", check]).ok();
+}
+
+#[test]
+fn what_a_patch_cannot_hold_is_named() {
+    let Some(world) = with_top() else { return };
+    world.host(&["truncate", "-s", "1T", "grown", "runnable"]).ok();
+    world.sh(&IN_TOP, "echo x >> grown; chmod +x runnable; mkdir hollow; mkfifo pipe").ok();
+    let ran = branch(&world, "diff top --patch");
+    ran.ok().says("grown: it is over").says("hollow: a patch cannot").says("pipe: a patch cannot");
+    assert!(
+        ran.out.ends_with("a/runnable b/runnable\nold mode 100644\nnew mode 100755\n"),
+        "{ran}"
+    );
 }
 
 #[test]
