@@ -141,7 +141,7 @@ impl Handle {
             .transpose()?;
         drop(frozen);
         #[cfg(feature = "branchfs")]
-        let policy = super::snapshot::in_branch(policy, snapshot.as_ref().map(Branch::name));
+        let policy = super::snapshot::in_branch(policy, snapshot.as_ref());
         #[cfg(feature = "branchfs")]
         snapshot.iter_mut().try_for_each(Branch::keep).map_err(io::Error::other)?;
         let saved = Saved {

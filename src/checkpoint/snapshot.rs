@@ -14,11 +14,16 @@ pub(super) fn name(path: &Path) -> String {
 }
 
 /// `policy`, with `snapshot` for its working folder. It never commits, as that would undo the original's work.
-pub(super) fn in_branch(policy: Policy, snapshot: Option<&str>) -> Policy {
+pub(super) fn in_branch(policy: Policy, snapshot: Option<&Branch>) -> Policy {
     let [on_exit, on_error] = [true, false].map(|succeeded| {
         snapshot.and((policy.disposal(succeeded) == Disposal::Abort).then_some(Disposal::Abort))
     });
-    Policy { workdir: None, branch: snapshot.map(Into::into), on_exit, on_error, ..policy }
+    // The snapshot of a working folder has the policy's quota, plus the cost of its copies of renamed files.
+    let own_quota =
+        snapshot.filter(|_| policy.branch.is_none()).and_then(|branch| branch.info().max_disk);
+    let (branch, max_disk) =
+        (snapshot.map(|branch| branch.name().into()), own_quota.or(policy.max_disk));
+    Policy { workdir: None, branch, max_disk, on_exit, on_error, ..policy }
 }
 
 /// Holds the branch `name`, which other restores may be copying at this moment.

@@ -318,6 +318,21 @@ fn a_restore_leaves_the_originals_commit_alone() {
 }
 
 #[test]
+fn a_restore_has_what_the_program_had_moved_whatever_the_original_commits() {
+    let Some(world) = project("branchfs") else { return };
+    world.write("d/large", vec![1; 3 << 20]);
+    std::os::unix::fs::symlink("f", world.path("d/link")).unwrap();
+    let code = "
+        os.rename('d', 'e'); os.rename('a', 'c'); os.link('c', 'twin'); os.chmod('b', 0o600); held = open('e/f')
+        print('ready', flush=True); input(); open('room', 'w').write('x' * 100000)
+        print(held.read(), *[open(name).read() for name in ('e/link', 'c', 'b')], os.path.samefile('c', 'twin'))
+        os.rename('e', 'later'); os.remove('c'); os.remove('b')";
+    saved(&world, &["--workdir", ".", "--max-disk", "1M"], code, "d/f d/f a b True");
+    std::fs::remove_dir_all(world.path("later")).unwrap();
+    restore(&world, "").prints("d/f d/f a b True");
+}
+
+#[test]
 fn a_program_in_a_branch_is_restored_from_it_and_a_failure_leaves_nothing() {
     let Some(world) = project("branchfs") else { return };
     let granted = world.write("../outside/granted", "");
