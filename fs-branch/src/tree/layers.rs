@@ -204,7 +204,7 @@ impl Tree {
 
     /// Sends changes to the layer `id` from now on, whose log is good up to `length`.
     pub(crate) fn write_to(&mut self, id: u64, length: u64, durable: bool) -> io::Result<()> {
-        let folder = disk::ensure_folder(&self.layers, &hex(id))?;
+        let folder = disk::ensure_folder(&self.layers, hex(id))?;
         let log = disk::open(&folder, LOG, OFlags::RDWR | OFlags::CREATE)?;
         log.set_len(length)?;
         let is_resumed = durable && length > 0;

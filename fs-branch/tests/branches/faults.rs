@@ -142,7 +142,7 @@ fn a_forced_commit_after_a_lost_stage_keeps_what_was_moved() {
         world.base.join("e/new").exists() || recover(&world, &pictures, step)
     };
     assert!((0..100).any(is_moved));
-    sh(&world.base, "rm -rf .sbx-commit-*");
+    sh(&world.base, "chmod -R u+w .sbx-commit-*; rm -r .sbx-commit-*");
     let store = Store::open(world.store.path()).unwrap();
     assert!(store.notices()[0].contains("a forced commit"), "{:?}", store.notices());
     store.branch("work").unwrap().commit(Commit::new().force(true)).unwrap();
