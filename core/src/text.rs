@@ -1,6 +1,10 @@
 //! Text to and from people: escaping what a guest controls, suggesting a name, and reading quantities.
 
 use std::fmt::Write;
+use std::time::Duration;
+
+use jiff::SpanRelativeTo;
+use jiff::fmt::friendly::SpanParser;
 
 /// Makes hostile bytes safe for a terminal or a log line.
 ///
@@ -69,8 +73,23 @@ pub const TIME_UNITS: [(&str, u64); 7] = {
     ]
 };
 
-/// Reads `30`, `0.5`, `90s`, `2m` or `10ms`.
-pub fn duration(text: &str) -> Option<std::time::Duration> {
+/// Reads a duration such as `30`, `0.5`, `10ms`, `1.5h`, `1h30m` or `1m 30s`.
+///
+/// A number alone counts seconds. Several units go from the largest to the smallest, and a day has 24 hours.
+/// Returns `None` for months and years, whose length varies, and for more nanoseconds than fit in 64 bits,
+/// which is about 584 years.
+///
+/// ```
+/// use std::time::Duration;
+///
+/// assert_eq!(sbx_core::text::duration("1m 30s"), Some(Duration::from_secs(90)));
+/// ```
+pub fn duration(text: &str) -> Option<Duration> {
+    nanos_in_one_unit(text).or_else(|| nanos_in_several_units(text)).map(Duration::from_nanos)
+}
+
+/// Reads the spellings with one number. jiff refuses some of them, such as `30`, `.5s` and `1.5d`.
+fn nanos_in_one_unit(text: &str) -> Option<u64> {
     let unit = |suffix: &str| {
         let suffix = match suffix {
             "" | "sec" => "s",
@@ -79,5 +98,63 @@ pub fn duration(text: &str) -> Option<std::time::Duration> {
         };
         TIME_UNITS.iter().find(|(name, _)| *name == suffix).map(|(_, unit)| *unit)
     };
-    scaled(text, unit).map(std::time::Duration::from_nanos)
+    scaled(text, unit)
+}
+
+fn nanos_in_several_units(text: &str) -> Option<u64> {
+    let span = SpanParser::new().parse_span(text).ok()?;
+    span.to_duration(SpanRelativeTo::days_are_24_hours()).ok()?.as_nanos().try_into().ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SECOND: u64 = 1_000_000_000;
+
+    #[test]
+    fn a_duration_in_one_unit_is_exact() {
+        for (text, nanos) in [
+            ("0", 0),
+            ("30", 30 * SECOND),
+            ("0.5", SECOND / 2),
+            (".5s", SECOND / 2),
+            ("2.", 2 * SECOND),
+            ("90sec", 90 * SECOND),
+            ("2min", 120 * SECOND),
+            ("1.5h", 5400 * SECOND),
+            ("10 ms", 10_000_000),
+            ("7us", 7000),
+            ("1.9ns", 1),
+            ("0.1234567899", 123_456_789),
+            ("1d", 86_400 * SECOND),
+            ("1.5d", 129_600 * SECOND),
+            ("18446744073709551615ns", u64::MAX),
+        ] {
+            assert_eq!(duration(text), Some(Duration::from_nanos(nanos)), "{text}");
+        }
+    }
+
+    #[test]
+    fn a_duration_may_have_several_units() {
+        for (text, millis) in [
+            ("1h30m", 5_400_000),
+            ("1m 30s", 90_000),
+            ("1min 0.5s", 60_500),
+            ("1s500ms", 1500),
+            ("1d12h", 129_600_000),
+            ("2 hours 5 minutes", 7_500_000),
+            ("1w", 604_800_000),
+        ] {
+            assert_eq!(duration(text), Some(Duration::from_millis(millis)), "{text}");
+        }
+    }
+
+    #[test]
+    fn an_unclear_negative_or_huge_duration_is_refused() {
+        let unclear = ["", "h", "1h30", "1 2s", "1:30", "30m1h", "1m1m", "1mo", "1y", "1y1s"];
+        for text in unclear.into_iter().chain(["-1h30m", "1h30m ago", "213504d 1s"]) {
+            assert_eq!(duration(text), None, "{text}");
+        }
+    }
 }

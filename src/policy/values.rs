@@ -68,7 +68,7 @@ pub(super) struct Span;
 
 impl Codec<Duration> for Span {
     fn parse(text: &OsStr) -> Result<Duration, String> {
-        let wanted = "a duration above zero, such as 30, 0.5, 90s, 2m or 10ms";
+        let wanted = "a duration above zero, such as 30, 0.5, 90s, 10ms or 1h30m";
         read(text, wanted, |text| duration(text).filter(|length| !length.is_zero()))
     }
 
@@ -343,12 +343,19 @@ mod tests {
             ("2m", 120_000),
             ("10ms", 10),
             ("1.5h", 5_400_000),
+            ("1h30m", 5_400_000),
+            ("1M 30S", 90_000),
         ] {
             assert_eq!(Span::parse(text.as_ref()), Ok(Duration::from_millis(millis)), "{text}");
         }
         for text in ["0", "-1", "soon", "inf", "nan", "1y", "999999999999d"] {
             assert!(Span::parse(text.as_ref()).is_err(), "{text}");
         }
+    }
+
+    #[test]
+    fn durations_are_written_in_one_unit_which_every_release_reads() {
+        assert_eq!(Span::show(&Span::parse("1h30m".as_ref()).unwrap()), "90m".into());
     }
 
     #[test]
