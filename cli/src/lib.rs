@@ -11,6 +11,7 @@ mod handlers;
 mod help;
 mod huddle;
 mod learn;
+mod logging;
 mod named;
 mod profile;
 mod report_file;
@@ -93,6 +94,10 @@ pub fn main_with(registry: Registry) -> ExitCode {
                 return if error.use_stderr() { FAILED } else { 0 }.into();
             }
         };
+    if let Err(failure) = logging::start() {
+        say(format_args!("error: {}", failure.message));
+        return failure.status.into();
+    }
     let result = match matches.subcommand() {
         Some(("run", matches)) => run::main(matches, registry),
         Some(("learn", matches)) => learn::main(matches),

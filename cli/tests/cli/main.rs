@@ -21,6 +21,7 @@ mod launch;
 mod learn;
 mod lifetime;
 mod limits;
+mod logging;
 mod memory;
 mod named;
 mod namespaces;
