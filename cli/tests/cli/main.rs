@@ -25,6 +25,7 @@ mod launch;
 mod learn;
 mod lifetime;
 mod limits;
+mod logging;
 mod memory;
 mod name_servers;
 mod named;
