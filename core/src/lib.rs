@@ -7,11 +7,19 @@
 //! To write a handler, start at [`Handler`] and test it with [`testkit::Kit`]. To run programs under
 //! a complete policy, use the `sbx` crate, which drives this one.
 
+// The modules form layers, and each imports only from those before it:
+//
+//   errno, syscall, arch, text -> filter -> sys, procfs, host -> command, reactor -> control
+//     -> handler, args -> supervisor -> tracker -> launch, testkit
+//
+// `arch::decode` is the part of `args` that depends on the processor, so it belongs to that layer.
+
 #[cfg(not(all(target_os = "linux", target_arch = "x86_64")))]
 compile_error!("sbx runs on Linux on x86_64 only");
 
 mod arch;
 pub mod args;
+mod command;
 mod control;
 mod errno;
 mod filter;
@@ -19,6 +27,7 @@ mod handler;
 mod host;
 mod launch;
 pub mod procfs;
+mod reactor;
 mod supervisor;
 mod sys;
 mod syscall;
@@ -26,7 +35,10 @@ pub mod testkit;
 pub mod text;
 mod tracker;
 
-pub use control::{Control, Denial, Ending, Give, Pause, Process, Reason, Thread, Ticket};
+pub use command::{Gap, LaunchError};
+pub use control::{
+    Control, Denial, Ending, Give, Joined, Limit, Pause, Process, Reason, Summary, Thread, Ticket,
+};
 pub use errno::Errno;
 pub use filter::{Arg, SyscallPolicy, SyscallSet, Test};
 pub use handler::{
@@ -34,7 +46,7 @@ pub use handler::{
     Registry, RegistryError, Result, Settings, Stage, Stopped, Verdict,
 };
 pub use host::{Feature, Host};
-pub use launch::{Access, Gap, Grant, Joined, Launch, LaunchError, Limit, Summary};
+pub use launch::{Access, Grant, Launch};
 pub use supervisor::serve;
 pub use sys::listener::receive_descriptors;
 pub use sys::process::fork_alone;

@@ -13,14 +13,16 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use crate::arch::RawCall;
-use crate::control::{Mode, Origin};
-use crate::handler::{Conclusion, FakeKernel, Source};
-use crate::supervisor::{Reactor, Router, answer};
-use crate::sys::listener::Notification;
-use crate::{
-    AnyHandler, Call, Control, Denial, Ending, Entry, Event, Handler, Process, Result, Syscall,
-    SyscallPolicy, Verdict, lock,
+use crate::control::{Control, Denial, Ending, Mode, Origin, Process};
+use crate::filter::SyscallPolicy;
+use crate::handler::{
+    AnyHandler, Call, Conclusion, Entry, Event, FakeKernel, Handler, Result, Source, Verdict,
 };
+use crate::lock;
+use crate::reactor::Reactor;
+use crate::supervisor::{Router, answer};
+use crate::sys::listener::Notification;
+use crate::syscall::Syscall;
 
 /// A made-up sandbox around some handlers. All of its processes share one memory.
 ///
@@ -49,14 +51,14 @@ impl Kit {
         let rulings = SyscallPolicy::default().rulings();
         let router = Arc::new(Router::new(handlers.into_iter().collect(), rulings, false));
         let control = Control::new(Mode::Fake, router.names());
-        control.0.first.store(Self::FIRST, SeqCst);
+        control.0.first.pid.store(Self::FIRST, SeqCst);
         control.add_process(Self::FIRST, None, &[]);
         let mut reactor = Reactor::new().expect("a tokio runtime");
         reactor.run("sbx-testkit").expect("a thread");
         let monitored = control.clone();
         let kit = Self {
             router,
-            monitor: Some(std::thread::spawn(move || monitored.0.monitor.run(&monitored, &[]))),
+            monitor: Some(std::thread::spawn(move || monitored.run_monitor(&[]))),
             control,
             memory: Arc::default(),
             reactor,
@@ -244,7 +246,7 @@ impl Kit {
 
     /// Why the sandbox was ended, if it was.
     pub fn ending(&self) -> Option<Ending> {
-        lock(&self.control.0.ending).clone()
+        lock(&self.control.0.end.cause).clone()
     }
 }
 

@@ -3,7 +3,8 @@
 use libc::{AT_EMPTY_PATH, AT_FDCWD, AT_REMOVEDIR, AT_SYMLINK_NOFOLLOW};
 
 use crate::args::*;
-use crate::{Call, Family, Syscall as S};
+use crate::handler::Call;
+use crate::syscall::{Family, Syscall as S};
 
 pub(crate) fn members(family: Family) -> &'static [S] {
     match family {

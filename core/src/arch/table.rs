@@ -2,7 +2,7 @@
 
 use syscalls::Sysno;
 
-use crate::Syscall;
+use crate::syscall::Syscall;
 
 /// Ordered from the most to the least widely allowed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]

@@ -3,7 +3,8 @@
 use std::os::fd::RawFd;
 
 use super::Plain;
-use crate::{Call, Errno, Error, Result};
+use crate::errno::Errno;
+use crate::handler::{Call, Error, Result};
 
 /// The kernel's `UIO_MAXIOV`.
 const MAX_SEGMENTS: u64 = 1024;

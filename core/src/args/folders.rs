@@ -5,7 +5,8 @@ use std::os::fd::RawFd;
 use std::os::unix::ffi::OsStrExt;
 
 use super::Plain;
-use crate::{Call, Errno, Result};
+use crate::errno::Errno;
+use crate::handler::{Call, Result};
 
 /// In both kinds of entry, the inode number and the offset come first, and then the length.
 const LENGTH_AT: usize = 16;

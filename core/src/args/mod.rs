@@ -37,7 +37,7 @@ pub use sockets::{Accept, AddressArg, Bind, Connect, Receive, Send, Socket};
 pub use status::{FileStatus, Stat, Timestamp};
 pub use strings::Exec;
 
-use crate::Call;
+use crate::handler::Call;
 
 /// A type that one argument register can hold.
 pub trait FromRegister {

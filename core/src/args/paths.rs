@@ -4,7 +4,8 @@ use std::os::fd::RawFd;
 use std::path::{Path, PathBuf};
 
 use super::{GuestStr, Plain};
-use crate::{Call, Errno, Error, Result};
+use crate::errno::Errno;
+use crate::handler::{Call, Error, Result};
 
 /// A path and the folder that it starts from.
 #[derive(Debug, Clone, Copy)]

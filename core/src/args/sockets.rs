@@ -3,7 +3,8 @@
 use std::os::fd::RawFd;
 
 use super::{Buffers, GuestPtr};
-use crate::{Call, Errno, Result};
+use crate::errno::Errno;
+use crate::handler::{Call, Result};
 
 /// The size of `struct sockaddr_storage`.
 const MAX_ADDRESS: usize = 128;

@@ -5,7 +5,7 @@ use std::mem::offset_of;
 use std::os::unix::fs::MetadataExt;
 
 use super::{FileArg, Plain};
-use crate::{Call, Result};
+use crate::handler::{Call, Result};
 
 shapes! {
     /// `stat`, `lstat`, `fstat`, `newfstatat` and `statx`.

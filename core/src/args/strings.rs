@@ -5,7 +5,8 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 
 use super::{GuestPtr, PathArg};
 use crate::arch::PAGE_SIZE;
-use crate::{Call, Errno, Result};
+use crate::errno::Errno;
+use crate::handler::{Call, Result};
 
 /// The kernel's `MAX_ARG_STRLEN`, which counts the NUL.
 const MAX_STRING: usize = 32 * PAGE_SIZE as usize;

@@ -10,8 +10,9 @@ use std::sync::{Arc, Mutex};
 use std::task::{Poll, Waker};
 
 use super::{Control, Thread};
+use crate::errno::Errno;
+use crate::lock;
 use crate::sys::listener::Listener;
-use crate::{Errno, lock};
 
 /// What the tracker is to do with a thread that it holds.
 pub(crate) enum Order {

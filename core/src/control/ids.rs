@@ -5,12 +5,12 @@ use std::os::fd::{AsFd, OwnedFd};
 
 use super::{Control, Thread};
 use crate::procfs;
-use crate::sys::process::{Across, is_pid_namespace, translate_id};
+use crate::sys::process::{Direction, is_pid_namespace, translate_id};
 
 impl Control {
     pub(crate) fn note_namespaces(&self, namespaces: &[OwnedFd]) -> io::Result<()> {
         if let Some(namespace) = namespaces.iter().find(|fd| is_pid_namespace(fd.as_fd())) {
-            translate_id(namespace.as_fd(), Across::Outward, 1)?;
+            translate_id(namespace.as_fd(), Direction::ToHost, 1)?;
             let _ = self.0.pid_namespace.set(namespace.try_clone()?);
         }
         Ok(())
@@ -19,17 +19,17 @@ impl Control {
     /// The supervisor's id for the process or thread that the guest calls `id`. The two differ only in a
     /// PID namespace, where this is `None` if there is no such task.
     pub fn host_id(&self, id: u32) -> Option<u32> {
-        self.translate(Across::Outward, id)
+        self.translate(Direction::ToHost, id)
     }
 
     /// The guest's id for the process or thread `id`: the reverse of [`host_id`](Self::host_id).
     pub fn guest_id(&self, id: u32) -> Option<u32> {
-        self.translate(Across::Inward, id)
+        self.translate(Direction::ToGuest, id)
     }
 
-    fn translate(&self, way: Across, id: u32) -> Option<u32> {
+    fn translate(&self, direction: Direction, id: u32) -> Option<u32> {
         let namespace = self.0.pid_namespace.get();
-        namespace.map_or(Some(id), |namespace| translate_id(namespace.as_fd(), way, id).ok())
+        namespace.map_or(Some(id), |namespace| translate_id(namespace.as_fd(), direction, id).ok())
     }
 }
 

@@ -1,12 +1,10 @@
 //! The process table.
 
 use std::collections::HashMap;
-use std::os::unix::process::ExitStatusExt;
-use std::process::ExitStatus;
 use std::time::Duration;
 
 use super::{Control, Mode, Process, Thread};
-use crate::{AnyHandler, Event, lock, sys};
+use crate::{lock, sys};
 
 #[derive(Default)]
 pub(crate) struct Table {
@@ -28,9 +26,10 @@ impl Table {
     }
 }
 
-/// Changes to the table, each with its event. The tracker and the test kit make them.
+/// Changes to the table. The tracker and the test kit make them.
 impl Control {
-    pub(crate) fn add_process(&self, pid: u32, parent: Option<&Process>, handlers: &[AnyHandler]) {
+    pub(crate) fn insert_process(&self, pid: u32, parent: Option<&Process>) -> Process {
+        tracing::debug!(pid, parent = parent.map(Process::id), "a process has started");
         let child = Process::new(pid, parent);
         // Without the tracker, new threads would go uncounted.
         child.count_threads((self.0.mode != Mode::Untraced).into());
@@ -39,9 +38,7 @@ impl Control {
             table.processes.insert(pid, child.clone());
             table.threads.insert(pid, Thread::new(pid, child.clone()));
         }
-        if let Some(parent) = parent {
-            self.announce(handlers, &Event::Forked { parent, child: &child });
-        }
+        child
     }
 
     pub(crate) fn add_thread(&self, tid: u32, process: &Process) {
@@ -49,8 +46,9 @@ impl Control {
         lock(&self.0.table).threads.insert(tid, Thread::new(tid, process.clone()));
     }
 
-    /// Removes a task that has ended but is not reaped yet. A process's first thread goes last.
-    pub(crate) fn remove_task(&self, tid: u32, status: i32, handlers: &[AnyHandler]) {
+    /// Removes a task that has ended but is not reaped yet. A process's first thread goes last, and
+    /// then the process is returned.
+    pub(crate) fn take_task(&self, tid: u32) -> Option<Process> {
         let mut table = lock(&self.0.table);
         let (thread, process) = (table.threads.remove(&tid), table.processes.remove(&tid));
         if let Some(thread) = &thread {
@@ -63,17 +61,6 @@ impl Control {
         }
         drop(table);
         thread.inspect(Thread::drop_state);
-        let Some(process) = process else { return };
-        self.announce(
-            handlers,
-            &Event::Exited { process: &process, status: ExitStatus::from_raw(status) },
-        );
-        process.drop_state();
-    }
-
-    pub(crate) fn announce(&self, handlers: &[AnyHandler], event: &Event<'_>) {
-        for handler in handlers {
-            handler.event(self, event);
-        }
+        process
     }
 }

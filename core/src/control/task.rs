@@ -8,10 +8,10 @@ use std::{fmt, io};
 
 use tokio::sync::Notify;
 
-use super::{Control, Installer};
+use super::{Control, Installer, Limit};
 use crate::arch::RawCall;
 use crate::sys::process;
-use crate::{Limit, lock, procfs};
+use crate::{lock, procfs};
 
 /// The kernel's `PID_MAX_LIMIT`.
 const MAX_PID: u32 = 1 << 22;
@@ -126,7 +126,7 @@ impl Process {
         process::limits(self.id(), limit.resource() as u32, new)
     }
 
-    pub(super) fn drop_state(&self) {
+    pub(crate) fn drop_state(&self) {
         drop(std::mem::take(&mut *lock(&self.0.states)));
     }
 }

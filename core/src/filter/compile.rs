@@ -9,8 +9,8 @@ use libc::{
 
 use super::condition::Order;
 use super::{Arg, Chain, Test};
-use crate::Errno;
 use crate::arch::AUDIT_ARCH;
+use crate::errno::Errno;
 
 /// Offsets in `struct seccomp_data`.
 const NUMBER: u32 = 0;

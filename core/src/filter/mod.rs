@@ -15,7 +15,8 @@ pub(crate) use policy::Ruling;
 pub use policy::{SyscallPolicy, SyscallSet};
 
 use crate::arch::Mark;
-use crate::{Errno, Syscall};
+use crate::errno::Errno;
+use crate::syscall::Syscall;
 
 /// The argument in which the launch proves itself. None of its calls uses that register.
 pub(crate) const COOKIE_ARG: u8 = 5;

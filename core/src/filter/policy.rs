@@ -5,7 +5,8 @@ use serde::{Deserialize, Serialize};
 
 use super::{Arg, Chain, Test};
 use crate::arch::{CLASSES, Class, SYSCALL_LIMIT};
-use crate::{Errno, Syscall as S};
+use crate::errno::Errno;
+use crate::syscall::Syscall as S;
 
 /// The calls that a guest may make, before any adjustment.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -4,8 +4,8 @@ use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
 
 use super::*;
-use crate::Interests;
 use crate::arch::{AUDIT_ARCH, SYSCALL_LIMIT};
+use crate::handler::Interests;
 
 /// Runs `program`, and returns its result and the number of steps taken.
 fn interpret(program: &[Instruction], arch: u32, number: u32, args: [u64; 6]) -> (u32, usize) {

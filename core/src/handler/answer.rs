@@ -6,8 +6,8 @@ use std::time::Duration;
 use std::{fmt, io};
 
 use super::Call;
-use crate::Errno;
 use crate::arch::restart::{self, ERESTARTSYS};
+use crate::errno::Errno;
 
 /// A handler's decision on a call.
 #[derive(Debug)]

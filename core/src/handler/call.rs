@@ -14,10 +14,12 @@ use super::waiting::SignalWait;
 use super::{Error, Failure, FakeKernel, Pipeline, Result};
 use crate::arch::RawCall;
 use crate::args::{Decode, FromRegister};
-use crate::control::{HeldCall, Origin};
-use crate::filter::all_hold;
+use crate::control::{Control, HeldCall, Origin, Process, Thread, Ticket};
+use crate::errno::Errno;
+use crate::filter::{Test, all_hold};
+use crate::lock;
 use crate::sys::listener::{Listener, Notification};
-use crate::{Control, Errno, Process, Syscall, Test, Thread, Ticket, lock};
+use crate::syscall::Syscall;
 
 /// How a call reached the supervisor.
 #[derive(Debug, Clone)]

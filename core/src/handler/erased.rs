@@ -8,7 +8,7 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use super::{Answer, Call, Emulation, Error, Event, Handler, Interests, Outcome, Result};
-use crate::{Control, Ending, Reason};
+use crate::control::{Control, Ending, Reason};
 
 /// A [`Handler`] of any type, with the name that reports give it.
 #[derive(Clone)]

@@ -7,7 +7,8 @@ use std::{fmt, io};
 use super::{Call, Result};
 use crate::arch::PAGE_SIZE;
 use crate::arch::restart::ERESTARTSYS;
-use crate::{Errno, lock};
+use crate::errno::Errno;
+use crate::lock;
 
 type Make = dyn Fn(&Call) -> Result<i64> + Send + Sync;
 

@@ -8,7 +8,8 @@ use super::progress::Savepoint;
 use super::{AnyHandler, Call, Conclusion, Error, Failure, Interests, Result, Source, Stage};
 use crate::arch::restart;
 use crate::control::{Give, HeldCall, Installer, Mode, Order};
-use crate::{Errno, lock};
+use crate::errno::Errno;
+use crate::lock;
 
 /// The handlers that a call goes through. The supervisor's router is the one implementation.
 pub(crate) trait Pipeline: Send + Sync + 'static {

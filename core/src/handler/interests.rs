@@ -6,8 +6,9 @@ use std::time::Duration;
 
 use super::Stage;
 use crate::arch::RawCall;
-use crate::filter::{Selection, Traps, all_hold};
-use crate::{Arg, Family, Feature, Syscall, Test};
+use crate::filter::{Arg, Selection, Test, Traps, all_hold};
+use crate::host::Feature;
+use crate::syscall::{Family, Syscall};
 
 /// The calls and events that a handler wants. They compile into the filter, so a call that matches
 /// no interest never leaves the kernel.

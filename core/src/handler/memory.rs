@@ -13,7 +13,8 @@ use super::rewrite::is_placed;
 use super::{Call, Error, Result, Source};
 use crate::arch::PAGE_SIZE;
 use crate::args::{GuestPtr, GuestStr, Plain};
-use crate::{Errno, lock};
+use crate::errno::Errno;
+use crate::lock;
 
 /// The most that all handlers together may read for one call.
 const MAX_BYTES: usize = 16 << 20;

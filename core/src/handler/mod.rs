@@ -3,6 +3,7 @@
 mod answer;
 mod call;
 mod erased;
+mod events;
 mod fake;
 mod inject;
 mod interests;
@@ -12,6 +13,7 @@ mod registry;
 mod rewrite;
 mod stage;
 mod stopped;
+mod unconfined;
 mod waiting;
 
 use std::time::Duration;
@@ -30,7 +32,7 @@ pub use registry::{Registry, RegistryError, Settings};
 pub use stage::Stage;
 pub use stopped::{Entry, Stopped};
 
-use crate::{Control, Process, Summary};
+use crate::control::{Control, Process, Summary};
 
 /// Decides on the system calls that it asks for.
 ///

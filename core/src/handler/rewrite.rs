@@ -7,7 +7,8 @@ use std::path::Path;
 use super::{Call, Error, Result, Stage};
 use crate::args::{GuestPtr, GuestStr, ToRegister};
 use crate::control::Arguments;
-use crate::{Errno, lock};
+use crate::errno::Errno;
+use crate::lock;
 
 /// Where placed bytes seem to be. No guest has memory there.
 const BASE: u64 = 0xb0 << 56;

@@ -5,10 +5,11 @@ use std::io;
 
 use super::{Call, FakeKernel, Source};
 use crate::args::{FromRegister, Plain};
+use crate::control::Thread;
 use crate::sys::{process, ptrace};
-use crate::{Syscall, Thread};
+use crate::syscall::Syscall;
 
-/// A thread that is held still. Its methods work only during the [`Event`](crate::Event) that lends it.
+/// A thread that is held still. Its methods work only during the [`Event`](crate::Event) that provides it.
 #[derive(Debug)]
 pub struct Stopped<'a> {
     thread: &'a Thread,

@@ -7,7 +7,7 @@ use std::time::Duration;
 use tokio::sync::Notify;
 
 use super::{Call, Error, Result};
-use crate::Errno;
+use crate::errno::Errno;
 use crate::sys::interrupt::{self, Sleeper};
 
 #[derive(Default)]

@@ -12,7 +12,7 @@ use landlock::{
     Ruleset, RulesetAttr, RulesetCreatedAttr, RulesetError, Scope,
 };
 
-use super::Gap;
+use crate::command::Gap;
 
 /// What may be done with a file, or with a folder and all beneath it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

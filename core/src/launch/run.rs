@@ -15,14 +15,16 @@ use std::thread::{Builder, JoinHandle};
 use std::time::{Duration, Instant};
 
 use super::huge_pages::HugePages;
-use super::{Gap, LaunchError, Order, Program, Summary};
-use crate::control::Mode;
+use crate::command::{Gap, LaunchError, Program};
+use crate::control::{Control, Ending, JoinRequest, Mode, Process, Reason, Summary};
+use crate::handler::Event;
+use crate::host::Feature;
 use crate::supervisor::{Router, Supervisor};
 use crate::sys::child::{Child, Step};
 use crate::sys::listener::Listener;
 use crate::sys::{interrupt, ptrace};
 use crate::tracker::{OnStop, Tracker};
-use crate::{Control, Ending, Event, Feature, Process, Reason, lock};
+use crate::{lock, text};
 
 pub(super) struct Prepared {
     pub(super) program: Program,
@@ -48,12 +50,12 @@ pub(super) fn start(
             "the program leaves no real-time signal for the supervisor".into(),
         ));
     }
-    let (to_tracker, order) = mpsc::channel::<Prepared>();
+    let (to_tracker, from_caller) = mpsc::channel::<Prepared>();
     let ((to_monitor, launched), (to_caller, started)) = (mpsc::channel(), mpsc::channel());
     let on_success = to_caller.clone();
     let tracker = spawn("sbx-tracker", move || {
         let confined = confine();
-        let prepared = order.recv().ok()?;
+        let prepared = from_caller.recv().ok()?;
         let finish = Finish(prepared.control.clone());
         let on_start = || {
             drop((on_success.send(Ok(())), to_monitor.send(Ok(()))));
@@ -77,11 +79,12 @@ pub(super) fn start(
     };
     spawn("sbx-monitor", move || match await_launch(&control, &router) {
         Ok(()) => {
-            control.0.monitor.run(&control, &router.handlers);
+            control.run_monitor(&router.handlers);
             let mut summary = summarize(&control, tracker, gaps, filter_kills);
-            control.0.is_concluding.store(true, SeqCst);
+            control.0.end.is_concluding.store(true, SeqCst);
             control.announce(&router.handlers, &Event::Finished { summary: &summary });
-            summary.ending = lock(&control.0.ending).clone().or(summary.ending);
+            summary.ending = lock(&control.0.end.cause).clone().or(summary.ending);
+            tracing::debug!(status = %summary.status, "no process is left");
             drop(router);
             on_end(summary);
         }
@@ -135,7 +138,8 @@ fn summarize(
     filter_kills: bool,
 ) -> Summary {
     let tracked = tracker.join().ok().flatten().unwrap_or_else(|| {
-        lock(&control.0.ending).get_or_insert(Ending::new(Reason::Failure, "the tracker panicked"));
+        lock(&control.0.end.cause)
+            .get_or_insert(Ending::new(Reason::Failure, "the tracker panicked"));
         // The kernel has killed its tracees, whose ids must not be used again.
         *lock(&control.0.table) = Default::default();
         Tracked { status: libc::SIGKILL, ..Tracked::default() }
@@ -148,7 +152,7 @@ fn summarize(
     let denials = lock(&control.0.denials);
     Summary {
         status,
-        ending: lock(&control.0.ending).clone().or(by_filter),
+        ending: lock(&control.0.end.cause).clone().or(by_filter),
         wall_time: tracked.wall_time,
         cpu_time: control.cpu_time(),
         peak_memory: control.0.peak_memory.load(SeqCst),
@@ -174,7 +178,7 @@ struct Launcher {
     router: Arc<Router>,
     tracker: Tracker,
     supervisors: Vec<Supervisor>,
-    /// Whether they are wanted, and then whether they took.
+    /// At first whether fast wake-ups are wanted, and after a launch whether the kernel granted them.
     fast_wakeups: bool,
     guards_replies: bool,
 }
@@ -201,8 +205,9 @@ impl Launcher {
             .map_err(LaunchError::at("translate process ids, which takes Linux 6.11"))?;
         let child = Child::start(plan, traced).map_err(LaunchError::at(step))?;
         let pid = child.pid;
+        tracing::debug!(pid, program = %text::show(&name), "launching");
         if ended.is_none() {
-            control.0.first.store(pid, SeqCst);
+            control.0.first.pid.store(pid, SeqCst);
         }
         // Without the tracker, `Child::start` has already waited for the exec.
         lock(&control.0.table).launching = traced.then_some(pid);
@@ -250,18 +255,18 @@ impl Launcher {
         Ok(process)
     }
 
-    /// Tracks, and launches what is ordered, until no task is left and none is to come.
+    /// Tracks, and launches the programs that join, until no task is left and none is to come.
     fn run(&mut self) {
         while self.tracker.step() {
-            let orders = lock(&self.control.0.orders).as_mut().map(std::mem::take);
-            for Order { program, started, ended } in orders.into_iter().flatten() {
-                if !self.control.0.killing.load(SeqCst) {
+            let requests = lock(&self.control.0.joins.requests).as_mut().map(std::mem::take);
+            for JoinRequest { program, started, ended } in requests.into_iter().flatten() {
+                if !self.control.0.end.killing.load(SeqCst) {
                     let _ = started.send(self.launch(program, Some(ended), false));
                 }
             }
         }
-        *lock(&self.control.0.orders) = None;
-        *lock(&self.control.0.mould) = None;
+        *lock(&self.control.0.joins.requests) = None;
+        *lock(&self.control.0.joins.template) = None;
     }
 }
 
@@ -288,13 +293,13 @@ fn track(prepared: Prepared, on_start: impl FnOnce()) -> Result<Tracked, LaunchE
     let wall_time = began.elapsed();
     let Launcher { tracker, supervisors, fast_wakeups: fast, .. } = launcher;
     let (first_status, largest_process) = (tracker.first_status, tracker.largest_process);
-    // Handlers that are still at work must not wait for it to run their errands.
+    // Handlers that are still at work must not wait for the tracker to serve their requests.
     drop((tracker, membership));
     supervisors.into_iter().for_each(Supervisor::stop);
     router.stop_waiting();
     launched?;
     let Some(status) = first_status else {
-        lock(&control.0.ending)
+        lock(&control.0.end.cause)
             .get_or_insert(Ending::new(Reason::Failure, "another thread reaped the guest"));
         *lock(&control.0.table) = Default::default();
         return Ok(Tracked { status: libc::SIGKILL, wall_time, ..Tracked::default() });

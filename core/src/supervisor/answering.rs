@@ -7,8 +7,7 @@ use std::task::Poll;
 
 use super::Router;
 use super::waiting::reason_to_give_up;
-use crate::handler::{Conclusion, Source};
-use crate::{Call, Verdict};
+use crate::handler::{Call, Conclusion, Source, Verdict};
 
 /// Takes `call` through its handlers, and answers the guest. It allocates nothing unless a handler waits.
 pub(crate) fn answer(router: Arc<Router>, call: Call) -> impl Future<Output = Conclusion> + Send {

@@ -7,13 +7,15 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Instant;
 
-use super::{Router, Shared, receive_all};
+use super::{Router, StopSwitch, receive_all};
 use crate::arch::SYSCALL_LIMIT;
-use crate::control::Mode;
+use crate::control::{Control, Mode, Summary};
 use crate::filter::{Chain, Ruling};
+use crate::handler::{AnyHandler, Event};
+use crate::host::Feature;
+use crate::lock;
 use crate::sys::listener::Listener;
 use crate::sys::{interrupt, process};
-use crate::{AnyHandler, Control, Event, Feature, Summary, lock};
 
 /// Routes the calls on `listener`, which an OCI runtime has made, say, until no process is left under its
 /// filter. A call that no handler answers goes to the kernel. To kill is to kill the caller and `first_pid`.
@@ -35,9 +37,9 @@ pub fn serve(listener: OwnedFd, first_pid: u32, handlers: Vec<AnyHandler>) -> io
     let rulings = vec![Chain::always(Ruling::Allow); SYSCALL_LIMIT as usize];
     let router = Arc::new(Router::new(handlers, rulings, false));
     let control = Control::new(Mode::Foreign, router.names());
-    control.0.first.store(first_pid, SeqCst);
-    *lock(&control.0.foreign_first) = process::pidfd(first_pid, false).ok();
-    let receiving = Shared::default();
+    control.0.first.pid.store(first_pid, SeqCst);
+    *lock(&control.0.first.foreign_pidfd) = process::pidfd(first_pid, false).ok();
+    let receiving = StopSwitch::default();
     std::thread::scope(|scope| {
         let receiver =
             std::thread::Builder::new().name("sbx-receiver".into()).spawn_scoped(scope, || {
@@ -53,7 +55,7 @@ pub fn serve(listener: OwnedFd, first_pid: u32, handlers: Vec<AnyHandler>) -> io
             receiving.stopping.store(true, SeqCst);
             interrupt::repeat_while(|| receiving.sleeper.interrupt());
         });
-        control.0.monitor.run(&control, &router.handlers);
+        control.run_monitor(&router.handlers);
         let received =
             receiver.join().unwrap_or_else(|_| Err(io::Error::other("the receiver panicked")));
         received.inspect_err(|_| control.kill_all()).and(waker.map(drop))
@@ -61,7 +63,7 @@ pub fn serve(listener: OwnedFd, first_pid: u32, handlers: Vec<AnyHandler>) -> io
     let denials = lock(&control.0.denials);
     let mut summary = Summary {
         status: ExitStatus::default(),
-        ending: lock(&control.0.ending).clone(),
+        ending: lock(&control.0.end.cause).clone(),
         wall_time: began.elapsed(),
         cpu_time: Default::default(),
         peak_memory: 0,
@@ -72,8 +74,8 @@ pub fn serve(listener: OwnedFd, first_pid: u32, handlers: Vec<AnyHandler>) -> io
         fast_wakeups,
     };
     drop(denials);
-    control.0.is_concluding.store(true, SeqCst);
+    control.0.end.is_concluding.store(true, SeqCst);
     control.announce(&router.handlers, &Event::Finished { summary: &summary });
-    summary.ending = lock(&control.0.ending).clone();
+    summary.ending = lock(&control.0.end.cause).clone();
     Ok(summary)
 }

@@ -2,8 +2,6 @@
 
 mod answering;
 mod foreign;
-mod monitor;
-mod reactor;
 mod router;
 mod waiting;
 
@@ -16,25 +14,24 @@ use std::time::Duration;
 
 pub(crate) use answering::answer;
 pub use foreign::serve;
-pub(crate) use monitor::Monitor;
-pub(crate) use reactor::Reactor;
 pub(crate) use router::Router;
 
 use crate::arch::Mark;
-use crate::handler::Source;
+use crate::control::{Control, Ending, Reason};
+use crate::handler::{Call, Source};
 use crate::sys::interrupt::Sleeper;
 use crate::sys::listener::{Listener, Notification};
-use crate::{Call, Control, Ending, Reason};
 
 /// The thread that blocks on one listener and answers all that it can without waiting.
 pub(crate) struct Supervisor {
-    shared: Arc<Shared>,
+    switch: Arc<StopSwitch>,
     /// Disconnects when the thread is done.
     done: Receiver<()>,
 }
 
+/// How another thread makes a receiver stop.
 #[derive(Default)]
-struct Shared {
+struct StopSwitch {
     stopping: AtomicBool,
     sleeper: Sleeper,
 }
@@ -46,8 +43,8 @@ impl Supervisor {
         router: Arc<Router>,
         control: Control,
     ) -> io::Result<Self> {
-        let (shared, (alive, done)) = (Arc::<Shared>::default(), mpsc::channel());
-        let theirs = shared.clone();
+        let (switch, (alive, done)) = (Arc::<StopSwitch>::default(), mpsc::channel());
+        let theirs = switch.clone();
         std::thread::Builder::new().name("sbx-receiver".into()).spawn(move || {
             let listener = Arc::new(listener);
             if let Err(error) = receive_all(&listener, &router, &control, &theirs) {
@@ -58,7 +55,7 @@ impl Supervisor {
             }
             drop((listener, router, control, alive));
         })?;
-        Ok(Self { shared, done })
+        Ok(Self { switch, done })
     }
 
     pub(crate) fn is_done(&self) -> bool {
@@ -67,10 +64,10 @@ impl Supervisor {
 
     /// Stops serving. A thread that is stuck in a handler is left behind.
     pub(crate) fn stop(self) {
-        self.shared.stopping.store(true, SeqCst);
+        self.switch.stopping.store(true, SeqCst);
         // Since Linux 6.11 the thread has woken by itself, as the last guest is gone.
         for _ in 0..1000 {
-            self.shared.sleeper.interrupt();
+            self.switch.sleeper.interrupt();
             if self.done.recv_timeout(Duration::from_millis(1))
                 != Err(mpsc::RecvTimeoutError::Timeout)
             {
@@ -84,13 +81,13 @@ fn receive_all(
     listener: &Arc<Listener>,
     router: &Arc<Router>,
     control: &Control,
-    shared: &Shared,
+    switch: &StopSwitch,
 ) -> io::Result<()> {
     let receive = || loop {
-        if shared.stopping.load(SeqCst) {
+        if switch.stopping.load(SeqCst) {
             return Ok(None);
         }
-        match shared.sleeper.sleep(|| listener.receive()) {
+        match switch.sleeper.sleep(|| listener.receive()) {
             Err(error) if error.kind() == io::ErrorKind::NotFound && listener.is_deserted() => {
                 return Ok(None);
             }

@@ -6,15 +6,16 @@ use std::os::fd::AsFd;
 use std::pin::Pin;
 use std::sync::{Arc, Mutex};
 
-use super::Reactor;
 use crate::arch::RawCall;
-use crate::control::Origin;
+use crate::control::{Ending, Origin, Reason};
+use crate::errno::Errno;
 use crate::filter::{Chain, Ruling, Test, all_hold};
-use crate::handler::{Conclusion, Failure, Pipeline, Slot, Source};
-use crate::{
-    Answer, AnyHandler, Call, Ending, Errno, Error, Outcome, Reason, Result, Stage, Verdict, lock,
-    procfs,
+use crate::handler::{
+    Answer, AnyHandler, Call, Conclusion, Error, Failure, Outcome, Pipeline, Result, Slot, Source,
+    Stage, Verdict,
 };
+use crate::reactor::Reactor;
+use crate::{lock, procfs};
 
 pub(crate) struct Router {
     /// In the order in which they are asked.

@@ -6,7 +6,8 @@
 use std::time::{Duration, Instant};
 
 use super::Router;
-use crate::{Call, Error, procfs};
+use crate::handler::{Call, Error};
+use crate::procfs;
 
 const SHORTEST_NAP: Duration = Duration::from_millis(1);
 const LONGEST_NAP: Duration = Duration::from_millis(50);

@@ -83,7 +83,8 @@ impl Plan {
     }
 }
 
-struct Shared {
+/// What the child and the thread that launches it both use.
+struct ChildState {
     plan: Plan,
     parent: u32,
     /// A spare slot for the shell, then the arguments.
@@ -100,7 +101,7 @@ struct Shared {
 /// [`finish`](Self::finish) frees anything.
 pub(crate) struct Child {
     pub(crate) pid: u32,
-    shared: &'static Shared,
+    state: &'static ChildState,
     stack: *mut [std::mem::MaybeUninit<u128>],
 }
 
@@ -115,7 +116,7 @@ impl Child {
         };
         let argv =
             [c"/bin/sh".as_ptr()].into_iter().chain(pointers(&plan.argv)).map(Into::into).collect();
-        let shared = Box::leak(Box::new(Shared {
+        let state = Box::leak(Box::new(ChildState {
             argv,
             envp: pointers(&plan.envp),
             plan,
@@ -125,15 +126,15 @@ impl Child {
             pid: AtomicU32::new(0),
         }));
         let mut child =
-            Self { pid: 0, shared, stack: Box::into_raw(Box::new_uninit_slice(STACK_WORDS)) };
+            Self { pid: 0, state, stack: Box::into_raw(Box::new_uninit_slice(STACK_WORDS)) };
         let flags = libc::CLONE_VM | libc::SIGCHLD | if held { 0 } else { libc::CLONE_VFORK };
         let before = set_signal_mask(u64::MAX);
         let start = Start {
-            shared: child.shared,
+            state: child.state,
             top: child.stack.cast::<u128>().wrapping_add(STACK_WORDS),
             flags,
         };
-        let started = if child.shared.plan.namespaces.is_empty() {
+        let started = if child.state.plan.namespaces.is_empty() {
             start.directly(0)
         } else {
             start.in_namespaces()
@@ -150,20 +151,20 @@ impl Child {
     }
 
     pub(crate) fn proceed(&self) {
-        self.shared.may_proceed.store(1, SeqCst);
+        self.state.may_proceed.store(1, SeqCst);
         let _ = call(
             Sysno::futex,
-            &[self.shared.may_proceed.as_ptr() as usize, libc::FUTEX_WAKE as usize, 1],
+            &[self.state.may_proceed.as_ptr() as usize, libc::FUTEX_WAKE as usize, 1],
         );
     }
 
     /// Says why the child failed, if it did. Call this only once it has exec'd or ended.
     pub(crate) fn finish(self) -> Option<(Step, io::Error)> {
-        let failure = self.shared.failure.load(SeqCst);
+        let failure = self.state.failure.load(SeqCst);
         // SAFETY: both came from boxes in `start`, and the child has left our memory.
         unsafe {
             drop(Box::from_raw(self.stack));
-            drop(Box::from_raw(from_ref(self.shared).cast_mut()));
+            drop(Box::from_raw(from_ref(self.state).cast_mut()));
         }
         let step = Step::ALL.into_iter().find(|step| *step as u32 == failure >> 16)?;
         Some((step, io::Error::from_raw_os_error((failure & 0xffff) as i32)))
@@ -172,38 +173,36 @@ impl Child {
 
 /// The `clone` that makes the child. All signals must be blocked, so that none of our handlers runs in it.
 struct Start {
-    shared: &'static Shared,
+    state: &'static ChildState,
     top: *mut u128,
     flags: i32,
 }
 
 impl Start {
     fn directly(&self, more_flags: i32) -> io::Result<i64> {
-        let (shared, flags) = (from_ref(self.shared).cast_mut().cast(), self.flags | more_flags);
-        // SAFETY: the stack is aligned and the child's alone. It and `shared` live until `finish`.
-        check(unsafe {
-            libc::clone(main, self.top.cast(), flags, shared, self.shared.pid.as_ptr())
-        })
+        let (state, flags) = (from_ref(self.state).cast_mut().cast(), self.flags | more_flags);
+        // SAFETY: the stack is aligned and the child's alone. It and `state` live until `finish`.
+        check(unsafe { libc::clone(main, self.top.cast(), flags, state, self.state.pid.as_ptr()) })
     }
 
-    /// No process can move itself into a PID namespace. So a go-between joins the namespaces, starts the
+    /// No process can move itself into a PID namespace. So a helper process joins the namespaces, starts the
     /// child as its sibling, and ends.
     fn in_namespaces(&self) -> io::Result<i64> {
         extern "C" fn between(start: *mut c_void) -> i32 {
             // SAFETY: this is `self` below, whose thread is suspended until this process has ended.
             let start = unsafe { &*start.cast::<Start>() };
-            let started = join(&start.shared.plan.namespaces).and_then(|()| {
+            let started = join(&start.state.plan.namespaces).and_then(|()| {
                 let sibling = start.directly(libc::CLONE_PARENT | libc::CLONE_PARENT_SETTID);
                 sibling.map_err(|error| error.raw_os_error().unwrap_or(libc::EIO))
             });
             if let Err(errno) = started {
-                start.shared.failure.store(errno as u32, SeqCst);
+                start.state.failure.store(errno as u32, SeqCst);
             }
             0
         }
         let mut stack = Box::<[u128]>::new_uninit_slice(STACK_WORDS);
         let flags = libc::CLONE_VM | libc::CLONE_VFORK | libc::SIGCHLD;
-        // SAFETY: the stack is aligned and the go-between's alone. `CLONE_VFORK` keeps it, `self` and this
+        // SAFETY: the stack is aligned and the helper process's alone. `CLONE_VFORK` keeps it, `self` and this
         // thread's `errno` out of use until that has ended.
         let pid = check(unsafe {
             libc::clone(
@@ -214,7 +213,7 @@ impl Start {
             )
         })?;
         let _ = call(Sysno::wait4, &[pid as usize]);
-        match (self.shared.pid.load(SeqCst), self.shared.failure.load(SeqCst)) {
+        match (self.state.pid.load(SeqCst), self.state.failure.load(SeqCst)) {
             (0, 0) => Err(io::ErrorKind::Interrupted.into()),
             (0, errno) => Err(io::Error::from_raw_os_error(errno as i32)),
             (pid, _) => Ok(pid.into()),
@@ -244,22 +243,22 @@ fn set_signal_mask(mask: u64) -> u64 {
     before
 }
 
-extern "C" fn main(shared: *mut c_void) -> i32 {
-    // SAFETY: `start` passes a `Shared` that lives until the child has exec'd or ended.
-    let shared = unsafe { &*shared.cast::<Shared>() };
-    let Err((step, errno)) = run(shared);
-    shared.failure.store((step as u32) << 16 | errno as u32, SeqCst);
-    let _ = call(Sysno::exit_group, &[125, 0, 0, 0, 0, shared.plan.cookie as usize]);
+extern "C" fn main(state: *mut c_void) -> i32 {
+    // SAFETY: `start` passes a `ChildState` that lives until the child has exec'd or ended.
+    let state = unsafe { &*state.cast::<ChildState>() };
+    let Err((step, errno)) = run(state);
+    state.failure.store((step as u32) << 16 | errno as u32, SeqCst);
+    let _ = call(Sysno::exit_group, &[125, 0, 0, 0, 0, state.plan.cookie as usize]);
     125
 }
 
-fn run(shared: &Shared) -> Result<Infallible, (Step, i32)> {
-    let plan = &shared.plan;
+fn run(state: &ChildState) -> Result<Infallible, (Step, i32)> {
+    let plan = &state.plan;
     let at = |step| move |errno| (step, errno);
     call(Sysno::prctl, &[libc::PR_SET_PDEATHSIG as usize, libc::SIGKILL as usize])
         .map_err(at(Step::Parent))?;
     // A parent outside the PID namespace shows as 0. There, init sees to it that nothing outlives us.
-    if ![Ok(shared.parent as usize), Ok(0)].contains(&call(Sysno::getppid, &[])) {
+    if ![Ok(state.parent as usize), Ok(0)].contains(&call(Sysno::getppid, &[])) {
         return Err((Step::Parent, libc::ESRCH));
     }
     if plan.has_own_session {
@@ -279,10 +278,10 @@ fn run(shared: &Shared) -> Result<Infallible, (Step, i32)> {
     }
     arrange_descriptors(plan).map_err(at(Step::Descriptors))?;
     reset_signal_handlers();
-    while shared.may_proceed.load(SeqCst) == 0 {
+    while state.may_proceed.load(SeqCst) == 0 {
         let _ = call(
             Sysno::futex,
-            &[shared.may_proceed.as_ptr() as usize, libc::FUTEX_WAIT as usize, 0],
+            &[state.may_proceed.as_ptr() as usize, libc::FUTEX_WAIT as usize, 0],
         );
     }
     set_signal_mask(0);
@@ -305,7 +304,7 @@ fn run(shared: &Shared) -> Result<Infallible, (Step, i32)> {
         let args = [0, resource as usize, address(&both), 0, 0, plan.cookie as usize];
         call(Sysno::prlimit64, &args).map_err(at(Step::Limits))?;
     }
-    Err((Step::Exec, exec(shared)))
+    Err((Step::Exec, exec(state)))
 }
 
 /// Joining a user namespace gives every capability in it and resets the securebits, so this undoes both.
@@ -369,21 +368,21 @@ fn send_descriptor(socket: RawFd, fd: RawFd, cookie: u64) -> Result<usize, i32> 
 }
 
 /// Searches as execvp(3) does, and returns the errno that best says why nothing ran.
-fn exec(shared: &Shared) -> i32 {
-    let (envp, cookie) = (shared.envp.as_ptr() as usize, shared.plan.cookie as usize);
+fn exec(state: &ChildState) -> i32 {
+    let (envp, cookie) = (state.envp.as_ptr() as usize, state.plan.cookie as usize);
     let execve = |path: *const c_char, first: usize| {
-        call(Sysno::execve, &[path as usize, address(&shared.argv[first]), envp, 0, 0, cookie])
+        call(Sysno::execve, &[path as usize, address(&state.argv[first]), envp, 0, 0, cookie])
             .err()
             .unwrap_or(0)
     };
     let mut verdict = libc::ENOENT;
-    for candidate in &shared.plan.candidates {
+    for candidate in &state.plan.candidates {
         match execve(candidate.as_ptr(), 1) {
             libc::ENOENT | libc::ENOTDIR => {}
             libc::EACCES => verdict = libc::EACCES,
             libc::ENOEXEC => {
-                shared.argv[1].set(candidate.as_ptr());
-                execve(shared.argv[0].get(), 0);
+                state.argv[1].set(candidate.as_ptr());
+                execve(state.argv[0].get(), 0);
                 return libc::ENOEXEC;
             }
             errno => return errno,

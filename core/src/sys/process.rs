@@ -136,18 +136,22 @@ pub(crate) fn share(a: u32, b: u32, resource: Resource) -> io::Result<bool> {
         .map(|order| order == 0)
 }
 
-/// A way across the border of a PID namespace, as its ioctl in ioctl_nsfs(2).
+/// Which way to translate the id of a task in a PID namespace. Each value is a request of ioctl_nsfs(2).
 #[derive(Clone, Copy)]
 #[repr(u32)]
-pub(crate) enum Across {
-    Outward = 0x8004_b706,
-    Inward = 0x8004_b708,
+pub(crate) enum Direction {
+    ToHost = 0x8004_b706,
+    ToGuest = 0x8004_b708,
 }
 
-pub(crate) fn translate_id(namespace: BorrowedFd<'_>, way: Across, id: u32) -> io::Result<u32> {
+pub(crate) fn translate_id(
+    namespace: BorrowedFd<'_>,
+    direction: Direction,
+    id: u32,
+) -> io::Result<u32> {
     // SAFETY: both requests take the id by value.
     check(unsafe {
-        libc::ioctl(namespace.as_raw_fd(), way as libc::c_ulong, libc::c_ulong::from(id))
+        libc::ioctl(namespace.as_raw_fd(), direction as libc::c_ulong, libc::c_ulong::from(id))
     })
     .map(|id| id as u32)
 }

@@ -14,13 +14,13 @@ use tokio::runtime::Handle;
 use super::Tracker;
 use super::holds::Hold;
 use crate::arch::Registers;
-use crate::control::{CallRequest, Origin};
+use crate::control::{CallRequest, Control, Ending, Origin, Reason, Thread};
 use crate::filter::COOKIE_ARG;
-use crate::handler::{Conclusion, Source};
+use crate::handler::{Call, Conclusion, Entry, Event, Source};
+use crate::lock;
 use crate::supervisor::answer;
 use crate::sys::listener::Notification;
 use crate::sys::ptrace::{self, Resume};
-use crate::{Call, Control, Ending, Entry, Event, Reason, Thread, lock};
 
 /// The futures that the tracker polls itself.
 #[derive(Default)]
@@ -101,7 +101,7 @@ impl Tracker {
     /// Does all that handlers have asked for.
     pub(super) fn serve_calls(&mut self) {
         loop {
-            let requests = std::mem::take(&mut *lock(&self.control.0.calls));
+            let requests = std::mem::take(&mut *lock(&self.control.0.mailbox.calls));
             if requests.is_empty() {
                 return;
             }

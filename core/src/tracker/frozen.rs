@@ -6,11 +6,13 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::mpsc::{Sender, channel};
 
 use super::Tracker;
-use super::inject::{Job, Session, ended};
+use super::inject::ended;
 use crate::arch::RawCall;
+use crate::control::{Control, FreezeJob, Pause, Thread};
+use crate::lock;
 use crate::sys::process::{self, Resource};
 use crate::sys::ptrace;
-use crate::{Control, Pause, Syscall, Thread, lock};
+use crate::syscall::Syscall;
 
 /// A sandbox whose threads are all stopped outside any system call. One that was blocked has the kernel's
 /// restart code as its result, and goes back into its call when this is dropped.
@@ -20,7 +22,7 @@ use crate::{Control, Pause, Syscall, Thread, lock};
 #[doc(hidden)]
 pub struct Frozen {
     // It goes first, as ending the pause needs the tracker.
-    jobs: Sender<Job>,
+    jobs: Sender<FreezeJob>,
     sandbox: Control,
     _pause: Pause,
 }
@@ -44,9 +46,9 @@ impl Control {
     /// Pauses the sandbox, and waits until every thread has stopped. It must not be called by a handler.
     #[doc(hidden)]
     pub fn freeze(&self) -> io::Result<Frozen> {
-        let (pause, (jobs, session)) = (self.pause(), channel());
+        let (pause, (jobs, for_tracker)) = (self.pause(), channel());
         let untracked = || io::Error::other("the sandbox has ended, or runs without ptrace");
-        lock(&self.0.sessions).as_mut().ok_or_else(untracked)?.push(Session(session));
+        lock(&self.0.mailbox.freezes).as_mut().ok_or_else(untracked)?.push(for_tracker);
         self.interrupt([]);
         let frozen = Frozen { jobs, sandbox: self.clone(), _pause: pause };
         frozen.run(Tracker::park_all).map(|()| frozen)
@@ -60,7 +62,9 @@ impl Frozen {
         job: impl FnOnce(&mut Tracker) -> io::Result<T> + Send + 'static,
     ) -> io::Result<T> {
         let (done, result) = channel();
-        let _ = self.jobs.send(Box::new(move |tracker| drop(done.send(job(tracker)))));
+        let _ = self.jobs.send(Box::new(move |tracker| {
+            drop(tracker.downcast_mut().map(|tracker| done.send(job(tracker))))
+        }));
         result.recv().unwrap_or_else(|_| Err(ended()))
     }
 
@@ -142,8 +146,8 @@ impl Frozen {
 
     /// Lets a withheld launch run.
     pub fn start(self) {
-        if self.sandbox.0.is_withheld.swap(false, SeqCst) {
-            self.sandbox.0.pauses.fetch_sub(1, SeqCst);
+        if self.sandbox.0.first.is_withheld.swap(false, SeqCst) {
+            self.sandbox.0.mailbox.pauses.fetch_sub(1, SeqCst);
         }
     }
 }

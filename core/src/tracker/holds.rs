@@ -11,10 +11,10 @@ use super::Tracker;
 use super::scratch::{Lease, Scratch};
 use crate::arch::restart::{self, ERESTARTNOINTR};
 use crate::arch::{Mark, RawCall, Registers};
-use crate::control::{Arguments, HeldCall, Made, Order, Origin};
+use crate::control::{Arguments, HeldCall, Made, Order, Origin, Thread};
 use crate::sys::process;
 use crate::sys::ptrace::{self, Resume};
-use crate::{Syscall, Thread};
+use crate::syscall::Syscall;
 
 /// A thread that the tracker holds for one call.
 pub(super) struct Hold {

@@ -5,20 +5,14 @@
 
 use std::io;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::mpsc::Receiver;
 use std::time::{Duration, Instant};
 
 use super::{CALL_STOP, Tracker};
 use crate::arch::{CALL_INSTRUCTION, Mark, RawCall, restart};
-use crate::control::Origin;
+use crate::control::{Origin, Thread};
+use crate::lock;
 use crate::sys::process;
 use crate::sys::ptrace::{self, Resume, Status};
-use crate::{Thread, lock};
-
-pub(super) type Job = Box<dyn FnOnce(&mut Tracker) + Send>;
-
-/// The tracker does nothing else until the sender is dropped.
-pub(crate) struct Session(pub(super) Receiver<Job>);
 
 /// How long threads get to reach their stops.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -28,9 +22,9 @@ pub(super) fn ended() -> io::Error {
 }
 
 impl Tracker {
-    pub(super) fn serve_sessions(&mut self) {
-        let sessions = lock(&self.control.0.sessions).as_mut().map(std::mem::take);
-        for Session(jobs) in sessions.into_iter().flatten() {
+    pub(super) fn serve_freezes(&mut self) {
+        let freezes = lock(&self.control.0.mailbox.freezes).as_mut().map(std::mem::take);
+        for jobs in freezes.into_iter().flatten() {
             jobs.into_iter().for_each(|job| job(self));
         }
     }
@@ -59,7 +53,7 @@ impl Tracker {
         let began = Instant::now();
         loop {
             let tids: Vec<u32> = lock(&self.control.0.table).threads.keys().copied().collect();
-            if tids.is_empty() || self.control.0.killing.load(SeqCst) {
+            if tids.is_empty() || self.control.0.end.killing.load(SeqCst) {
                 return Err(ended());
             }
             let mut late = None;

@@ -3,6 +3,7 @@
 //! It stops a task only at fork, signal delivery, calls that a handler changes or wants the result of, and
 //! execs that a handler must see. If it dies, `PTRACE_O_EXITKILL` takes every task with it.
 
+mod births;
 mod calls;
 mod frozen;
 mod holds;
@@ -18,12 +19,11 @@ use std::process::ExitStatus;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::mpsc::Sender;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use calls::Futures;
 pub use frozen::{Frozen, Registered};
 use holds::Hold;
-pub(crate) use inject::Session;
 use libc::{
     PTRACE_EVENT_CLONE, PTRACE_EVENT_EXEC, PTRACE_EVENT_EXIT, PTRACE_EVENT_FORK, PTRACE_EVENT_VFORK,
 };
@@ -32,17 +32,15 @@ use repair::Repairs;
 use scratch::Scratch;
 
 use crate::arch::RawCall;
-use crate::control::{HeldCall, Mode, Origin};
+use crate::control::{Control, HeldCall, Mode, Origin, Thread};
+use crate::handler::{Event, Stopped};
 use crate::supervisor::Router;
 use crate::sys::process;
 use crate::sys::ptrace::{self, Resume, Status};
-use crate::{Control, Event, Stopped, Syscall, Thread, lock, procfs};
+use crate::{lock, procfs};
 
 /// The "signal" of a stop at the beginning or the end of a system call.
 const CALL_STOP: i32 = libc::SIGTRAP | 0x80;
-
-/// How long a new task waits for its maker's report. That never comes if the maker was killed.
-const CLAIM_PATIENCE: Duration = Duration::from_millis(250);
 
 pub(crate) type OnStop = Box<dyn Fn(i32) + Send>;
 
@@ -79,8 +77,8 @@ pub(crate) struct Tracker {
 
 impl Tracker {
     pub(crate) fn new(control: Control, router: Arc<Router>, on_stop: Option<OnStop>) -> Self {
-        control.0.tracker_tid.store(nix::unistd::gettid().as_raw() as u32, SeqCst);
-        *lock(&control.0.sessions) = (control.0.mode == Mode::Traced).then(Vec::new);
+        control.0.mailbox.tracker_tid.store(nix::unistd::gettid().as_raw() as u32, SeqCst);
+        *lock(&control.0.mailbox.freezes) = (control.0.mode == Mode::Traced).then(Vec::new);
         let every_exec = router.handlers.iter().any(|handler| handler.interests.every_exec);
         Self {
             control,
@@ -113,7 +111,7 @@ impl Tracker {
     ) -> i32 {
         self.launching = Some(pid);
         self.control.thread(pid).set_origin(Origin::Launch);
-        self.control.0.commands.fetch_add(1, SeqCst);
+        self.control.0.joins.running.fetch_add(1, SeqCst);
         self.joined.extend(ended.map(|ended| (pid, ended)));
         self.options.for_launch(pid, reads_peak)
     }
@@ -122,12 +120,14 @@ impl Tracker {
         self.launching.is_some()
     }
 
-    /// Handles one report or errand. Returns false when no task is left.
+    /// Handles one report, or what is in the mailbox. Returns false when no task is left.
     pub(crate) fn step(&mut self) -> bool {
-        let shared = &self.control.0;
+        let state = &self.control.0;
         let block = self.unclaimed.is_empty();
-        let report = shared.tracker.sleep(|| {
-            if lock(&shared.errands).is_some() || !lock(&shared.calls).is_empty() {
+        let report = state.mailbox.sleeper.sleep(|| {
+            if lock(&state.mailbox.pending_interrupts).is_some()
+                || !lock(&state.mailbox.calls).is_empty()
+            {
                 Err(Interrupted.into())
             } else {
                 ptrace::peek(block)
@@ -141,10 +141,13 @@ impl Tracker {
                 }
             }
             Ok(None) => self.await_claims(),
-            Err(error) if error.kind() == Interrupted => self.run_errands(),
-            Err(_) if shared.stays_open.load(SeqCst) && !shared.killing.load(SeqCst) => {
-                let is_idle = || lock(&shared.errands).is_none() && !shared.killing.load(SeqCst);
-                shared.tracker.sleep(|| is_idle().then(nix::unistd::pause));
+            Err(error) if error.kind() == Interrupted => self.serve_mailbox(),
+            Err(_) if state.end.stays_open.load(SeqCst) && !state.end.killing.load(SeqCst) => {
+                let is_idle = || {
+                    lock(&state.mailbox.pending_interrupts).is_none()
+                        && !state.end.killing.load(SeqCst)
+                };
+                state.mailbox.sleeper.sleep(|| is_idle().then(nix::unistd::pause));
             }
             Err(_) => return false,
         }
@@ -156,19 +159,19 @@ impl Tracker {
         lock(&self.control.0.table).threads.get(&tid).cloned()
     }
 
-    fn run_errands(&mut self) {
-        // Under the lock, so that whoever asked sees the errand gone only when it is done.
-        let mut errands = lock(&self.control.0.errands);
-        for tid in errands.take().into_iter().flatten().filter(|tid| !self.paused.contains_key(tid))
+    fn serve_mailbox(&mut self) {
+        // Under the lock, so that whoever asked sees the list gone only when the interrupts have been sent.
+        let mut pending = lock(&self.control.0.mailbox.pending_interrupts);
+        for tid in pending.take().into_iter().flatten().filter(|tid| !self.paused.contains_key(tid))
         {
             ptrace::interrupt(tid);
         }
-        drop(errands);
-        if self.control.0.killing.load(SeqCst) {
+        drop(pending);
+        if self.control.0.end.killing.load(SeqCst) {
             self.control.kill_all();
         }
-        self.serve_sessions();
-        if self.control.0.pauses.load(SeqCst) == 0 {
+        self.serve_freezes();
+        if self.control.0.mailbox.pauses.load(SeqCst) == 0 {
             self.paused.drain().for_each(|(tid, how)| ptrace::resume(tid, how));
         }
     }
@@ -197,10 +200,10 @@ impl Tracker {
         let peak = ptrace::reap(tid);
         self.launching.take_if(|pid| *pid == tid);
         let waiter = self.joined.remove(&tid);
-        self.control.0.commands.fetch_sub((is_first || waiter.is_some()).into(), SeqCst);
+        self.control.0.joins.running.fetch_sub((is_first || waiter.is_some()).into(), SeqCst);
         if is_first {
             self.first_status = Some(status);
-            if !self.control.0.stays_open.load(SeqCst) {
+            if !self.control.0.end.stays_open.load(SeqCst) {
                 self.control.kill_all();
             }
         } else if let Some(waiter) = waiter {
@@ -219,7 +222,7 @@ impl Tracker {
 
     fn stopped(&mut self, tid: u32, signal: i32, event: i32) {
         if self.control.0.mode == Mode::Untraced {
-            self.control.0.first_is_stopped.store(true, SeqCst);
+            self.control.0.first.is_stopped.store(true, SeqCst);
             return self.on_stop.iter().for_each(|notify| notify(signal));
         }
         let job_stop = event == libc::PTRACE_EVENT_STOP && signal != libc::SIGTRAP;
@@ -229,7 +232,7 @@ impl Tracker {
             Resume::Run(if event == 0 { signal } else { 0 })
         };
         let Some(thread) = self.known(tid) else {
-            return self.meet_stranger(tid, event, how);
+            return self.hold_unclaimed(tid, event, how);
         };
         // The guards of a held call go on counting on it until the kernel has made it.
         let mut has_left_call = !self.holds.contains_key(&tid) && !self.arriving.contains_key(&tid);
@@ -255,7 +258,7 @@ impl Tracker {
             _ => self.repairs.apply(&thread, &self.router, (event == 0).then_some(signal)),
         }
         if tid == self.control.first_pid()
-            && job_stop != self.control.0.first_is_stopped.swap(job_stop, SeqCst)
+            && job_stop != self.control.0.first.is_stopped.swap(job_stop, SeqCst)
             && job_stop
         {
             self.on_stop.iter().for_each(|notify| notify(signal));
@@ -278,108 +281,14 @@ impl Tracker {
             Resume::Run(signal) if self.holds.contains_key(&tid) => Resume::ToCallStop(signal),
             how => how,
         };
-        if self.control.0.killing.load(SeqCst) {
+        if self.control.0.end.killing.load(SeqCst) {
             // Any thread's id will do for killing its process.
             let _ = process::signal(tid, libc::SIGKILL);
-        } else if self.control.0.pauses.load(SeqCst) > 0 {
+        } else if self.control.0.mailbox.pauses.load(SeqCst) > 0 {
             self.paused.insert(tid, how);
         } else {
             ptrace::resume(tid, how);
         }
-    }
-
-    fn meet_stranger(&mut self, tid: u32, event: i32, how: Resume) {
-        if event == PTRACE_EVENT_EXIT {
-            ptrace::resume(tid, how);
-        } else if self.control.0.killing.load(SeqCst) {
-            self.release(tid, how);
-        } else {
-            self.unclaimed.insert(tid, (Instant::now(), how));
-            lock(&self.control.0.table).unclaimed = self.unclaimed.len();
-        }
-    }
-
-    fn claim(&mut self, tid: u32) -> Option<Resume> {
-        let (_, how) = self.unclaimed.remove(&tid)?;
-        lock(&self.control.0.table).unclaimed = self.unclaimed.len();
-        Some(how)
-    }
-
-    fn spawned(&mut self, maker: &Thread) {
-        let Some(tid) = ptrace::event_id(maker.id()) else { return };
-        let Some(call) = ptrace::registers(maker.id()).and_then(|registers| registers.call())
-        else {
-            return;
-        };
-        // The new task may have been adopted by now, or even killed and reaped.
-        if self.control.contains(tid)
-            || !(self.unclaimed.contains_key(&tid) || ptrace::is_ours(tid))
-        {
-            return;
-        }
-        // The kind of event follows the exit signal, and does not tell a thread from a process.
-        let has = |flag: i32| call.number == Syscall::clone.0 && call.args[0] & flag as u64 != 0;
-        self.born_held.extend(self.holds.get(&maker.id()).map(|hold| (tid, hold.original)));
-        if has(libc::CLONE_THREAD) {
-            self.control.add_thread(tid, maker.process());
-        } else {
-            if has(libc::CLONE_VM) || call.number == Syscall::vfork.0 {
-                self.scratch.share(maker.process().id(), tid);
-            }
-            self.control.add_process(tid, Some(maker.process()), &self.router.handlers);
-        }
-        if !self.admit(tid) {
-            self.expected.insert(tid);
-        }
-    }
-
-    /// Lets a new task run, if it has reached its first stop. Returns whether it had.
-    fn admit(&mut self, tid: u32) -> bool {
-        let Some(how) = self.claim(tid) else { return false };
-        self.known(tid).inspect(|thread| self.options.update(thread));
-        self.restore_newborn(tid);
-        self.release(tid, how);
-        true
-    }
-
-    /// Takes the tracker's changes out of the registers that a new task has from a held call.
-    fn restore_newborn(&mut self, tid: u32) {
-        if let Some(call) = self.born_held.remove(&tid)
-            && let Some(registers) = ptrace::registers(tid)
-        {
-            let _ = ptrace::set_registers(tid, &registers.returning(&call, 0));
-        }
-    }
-
-    /// Naps while makers are due to report, and adopts the tasks whose makers have not.
-    fn await_claims(&mut self) {
-        let Some((&tid, (since, _))) = self.unclaimed.iter().min_by_key(|(_, (since, _))| *since)
-        else {
-            return;
-        };
-        match since.elapsed() {
-            waited if waited < Duration::from_micros(200) => return std::thread::yield_now(),
-            waited if waited < CLAIM_PATIENCE => {
-                return std::thread::sleep((waited / 4).min(Duration::from_millis(1)));
-            }
-            _ => {}
-        }
-        let (pid, parent) = procfs::lineage(tid).unwrap_or((tid, 0));
-        let kin = lock(&self.control.0.table)
-            .processes
-            .get(if pid == tid { &parent } else { &pid })
-            .cloned();
-        match kin {
-            Some(process) if pid != tid => self.control.add_thread(tid, &process),
-            Some(parent) => self.control.add_process(tid, Some(&parent), &self.router.handlers),
-            // It has not run yet, and there is no state to give it. As its maker died in the fork,
-            // nobody can tell this from a fork that never happened.
-            None => drop(process::signal(tid, libc::SIGKILL)),
-        }
-        let marked =
-            ptrace::registers(tid).filter(|own| own.is_marked()).and_then(|own| own.call());
-        self.born_held.extend(marked.map(|call| (tid, call.unmarked())));
-        self.admit(tid);
     }
 
     fn executed(&mut self, thread: &Thread) {
@@ -399,7 +308,7 @@ impl Tracker {
         self.has_executed = true;
         self.launching.take_if(|pid| *pid == thread.id());
         lock(&self.control.0.table).launching = self.launching;
-        if !self.control.0.is_withheld.load(SeqCst) {
+        if !self.control.0.first.is_withheld.load(SeqCst) {
             self.announce_program(thread);
         }
     }
@@ -418,8 +327,8 @@ impl Tracker {
 
 impl Drop for Tracker {
     fn drop(&mut self) {
-        self.control.0.tracker_tid.store(0, SeqCst);
-        *lock(&self.control.0.sessions) = None;
+        self.control.0.mailbox.tracker_tid.store(0, SeqCst);
+        *lock(&self.control.0.mailbox.freezes) = None;
     }
 }
 

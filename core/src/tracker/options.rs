@@ -5,7 +5,7 @@ use std::collections::HashMap;
 
 use libc::{PTRACE_O_TRACEEXEC, PTRACE_O_TRACEEXIT};
 
-use crate::Thread;
+use crate::control::Thread;
 use crate::sys::ptrace;
 
 const ALWAYS: i32 = libc::PTRACE_O_EXITKILL

@@ -14,10 +14,12 @@ use std::time::{Duration, Instant};
 use crate::arch::RawCall;
 use crate::arch::restart::{ERESTART_RESTARTBLOCK, ERESTARTNOHAND, ERESTARTNOINTR, ERESTARTSYS};
 use crate::args::Plain;
+use crate::control::Thread;
+use crate::procfs;
 use crate::supervisor::Router;
 use crate::sys::process::peek;
 use crate::sys::ptrace;
-use crate::{Syscall as S, Thread, procfs};
+use crate::syscall::Syscall as S;
 
 #[derive(Default)]
 pub(super) struct Repairs {

@@ -4,26 +4,37 @@ use std::ffi::OsString;
 use std::io;
 use std::os::fd::OwnedFd;
 use std::process::ExitStatus;
-use std::sync::atomic::Ordering::SeqCst;
-use std::sync::mpsc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::{Mutex, mpsc};
 
-use super::{LaunchError, Program};
+use super::{Control, Process};
+use crate::command::{LaunchError, Program, ProgramFilter};
+use crate::lock;
 use crate::sys::child::Plan;
 use crate::sys::process;
-use crate::{Control, Process, lock};
+
+/// The state of a sandbox that further programs can join.
+#[derive(Default)]
+pub(crate) struct Joins {
+    pub(crate) template: Mutex<Option<JoinTemplate>>,
+    /// The launches that the tracker has yet to make. This is `None` if the sandbox takes none.
+    pub(crate) requests: Mutex<Option<Vec<JoinRequest>>>,
+    /// How many of the programs that were launched or have joined are still running.
+    pub(crate) running: AtomicUsize,
+}
 
 /// What a sandbox keeps of its launch, in order to repeat it.
-pub(crate) struct Mould {
-    pub(super) plan: Plan,
-    pub(super) env: Vec<(OsString, OsString)>,
-    pub(super) is_refused: super::Refusal,
+pub(crate) struct JoinTemplate {
+    pub(crate) plan: Plan,
+    pub(crate) env: Vec<(OsString, OsString)>,
+    pub(crate) is_refused: ProgramFilter,
 }
 
 /// A launch for the tracker thread to make.
-pub(crate) struct Order {
-    pub(super) program: Program,
-    pub(super) started: mpsc::Sender<Result<Process, LaunchError>>,
-    pub(super) ended: mpsc::Sender<ExitStatus>,
+pub(crate) struct JoinRequest {
+    pub(crate) program: Program,
+    pub(crate) started: mpsc::Sender<Result<Process, LaunchError>>,
+    pub(crate) ended: mpsc::Sender<ExitStatus>,
 }
 
 /// A program that has joined a sandbox. It goes on running if this is dropped.
@@ -31,12 +42,12 @@ pub(crate) struct Order {
 pub struct Joined {
     control: Control,
     process: Process,
-    ended: std::sync::Mutex<mpsc::Receiver<ExitStatus>>,
+    ended: Mutex<mpsc::Receiver<ExitStatus>>,
 }
 
 impl Control {
     /// Starts `command` under the same rules and handlers, in a session of its own, with `env` added to the
-    /// first program's environment. The launch must have been [joinable](super::Launch::joinable).
+    /// first program's environment. The launch must have been [joinable](crate::Launch::joinable).
     ///
     /// Its Landlock domain is a sibling of the first program's, so neither can signal or inspect the other.
     pub fn join(
@@ -49,13 +60,13 @@ impl Control {
             LaunchError::Invalid("the sandbox has ended, or does not take further commands".into())
         };
         let program = {
-            let mould = lock(&self.0.mould);
-            let mould = mould.as_ref().ok_or_else(closed)?;
+            let template = lock(&self.0.joins.template);
+            let template = template.as_ref().ok_or_else(closed)?;
             let plan = Plan {
                 has_own_session: true,
-                ..mould.plan.try_clone().map_err(LaunchError::at("duplicate a descriptor"))?
+                ..template.plan.try_clone().map_err(LaunchError::at("duplicate a descriptor"))?
             };
-            let kept = mould
+            let kept = template
                 .env
                 .iter()
                 .filter(|(name, _)| !env.iter().any(|(own, _)| own == name))
@@ -65,11 +76,15 @@ impl Control {
                 &command,
                 &kept.chain(env.iter().cloned()).collect::<Vec<_>>(),
                 stdio,
-                &mould.is_refused,
+                &template.is_refused,
             )?
         };
         let ((started, start), (ended, end)) = (mpsc::channel(), mpsc::channel());
-        lock(&self.0.orders).as_mut().ok_or_else(closed)?.push(Order { program, started, ended });
+        lock(&self.0.joins.requests).as_mut().ok_or_else(closed)?.push(JoinRequest {
+            program,
+            started,
+            ended,
+        });
         self.interrupt([]);
         let process = start.recv().map_err(|_| closed())??;
         Ok(Joined { control: self.clone(), process, ended: end.into() })
@@ -77,7 +92,7 @@ impl Control {
 
     /// How many of the programs that were launched or have joined are still running.
     pub fn running_commands(&self) -> usize {
-        self.0.commands.load(SeqCst)
+        self.0.joins.running.load(SeqCst)
     }
 
     /// Sends `signal` to the process `pid`. It is `ESRCH` unless that is one of the sandbox's.

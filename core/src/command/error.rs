@@ -63,7 +63,7 @@ pub enum LaunchError {
 
 impl LaunchError {
     /// For `map_err`.
-    pub(super) fn at<E: Into<io::Error>>(step: &'static str) -> impl FnOnce(E) -> Self {
+    pub(crate) fn at<E: Into<io::Error>>(step: &'static str) -> impl FnOnce(E) -> Self {
         move |cause| Self::Step { step, cause: cause.into() }
     }
 }

@@ -1,30 +1,37 @@
-//! The part of a plan that differs from one program to the next.
+//! A command that is ready to start, and the reasons for which it may not.
+
+mod error;
 
 use std::ffi::{CString, OsStr, OsString};
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::UnixDatagram;
+use std::path::Path;
 
-use super::{LaunchError, Refusal};
+pub use error::{Gap, LaunchError};
+
 use crate::sys::child::Plan;
 use crate::text::show;
 
+/// Returns true for the files that must not be executed.
+pub(crate) type ProgramFilter = Box<dyn Fn(&Path) -> bool + Send>;
+
 /// A program that is ready to start.
 pub(crate) struct Program {
-    pub(super) name: OsString,
-    pub(super) plan: Plan,
+    pub(crate) name: OsString,
+    pub(crate) plan: Plan,
     /// Where the listener arrives.
-    pub(super) socket: Option<OwnedFd>,
+    pub(crate) socket: Option<OwnedFd>,
 }
 
 impl Program {
     /// Completes `plan`, which has the confinement.
-    pub(super) fn new(
+    pub(crate) fn new(
         plan: Plan,
         command: &[OsString],
         env: &[(OsString, OsString)],
         stdio: [Option<OwnedFd>; 3],
-        is_refused: &Refusal,
+        is_refused: &ProgramFilter,
     ) -> Result<Self, LaunchError> {
         let name = command
             .first()

@@ -15,7 +15,7 @@ pub(crate) struct Membership {
 impl Control {
     pub(crate) fn adopt(&self, child: &Self) -> Membership {
         lock(&self.0.nested).push(child.clone());
-        if self.0.killing.load(SeqCst) {
+        if self.0.end.killing.load(SeqCst) {
             child.end_with_parent();
         }
         Membership { parent: self.clone(), child: child.clone() }

@@ -8,8 +8,9 @@ use std::time::{Duration, Instant};
 
 use tokio::runtime::Handle;
 
-use super::Reactor;
-use crate::{AnyHandler, Control, Ending, Reason, lock};
+use super::{Control, Ending, Reason};
+use crate::lock;
+use crate::reactor::Reactor;
 
 #[derive(Default)]
 pub(crate) struct Monitor {
@@ -65,16 +66,11 @@ impl Monitor {
         }
     }
 
-    /// Works until [`finish`](Self::finish).
-    pub(crate) fn run(&self, control: &Control, handlers: &[AnyHandler]) {
-        let mut due = vec![Some(Instant::now()); handlers.len()];
+    /// Works until [`finish`](Self::finish). `watch` does the periodic work that is due, and returns when more
+    /// will be.
+    pub(crate) fn run(&self, control: &Control, mut watch: impl FnMut() -> Option<Instant>) {
         loop {
-            for (handler, due) in handlers.iter().zip(&mut due) {
-                if due.is_some_and(|due| due <= Instant::now()) {
-                    *due =
-                        handler.watch(control).and_then(|delay| Instant::now().checked_add(delay));
-                }
-            }
+            let next = watch();
             let mut state = lock(&self.state);
             if state.finished {
                 let reactor = state.reactor.take();
@@ -82,7 +78,6 @@ impl Monitor {
                 return drop(reactor);
             }
             state.run_reactor(control);
-            let next = due.iter().flatten().min();
             let wait = next.map_or(Duration::from_secs(86_400), |due| {
                 due.saturating_duration_since(Instant::now())
             });

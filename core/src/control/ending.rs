@@ -1,0 +1,97 @@
+//! Ending a sandbox, and the record of why it ended.
+
+use std::os::fd::AsFd;
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+use super::{Control, Mode};
+use crate::sys::process;
+use crate::{lock, procfs};
+
+/// Why a sandbox was ended before its first process.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Reason {
+    /// It ran too long.
+    Timeout,
+    /// It used too much CPU time.
+    CpuTime,
+    /// It used too much memory.
+    Memory,
+    /// It wrote too much output.
+    Output,
+    /// It made a call that the policy or a handler kills for.
+    Syscall,
+    /// Its owner asked.
+    Request,
+    /// The supervisor or a handler could not go on enforcing the policy.
+    Failure,
+}
+
+/// A [`Reason`] and a sentence for the user.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Ending {
+    /// The kind of ending.
+    pub reason: Reason,
+    /// What happened, safe to print.
+    pub message: String,
+}
+
+impl Ending {
+    /// An ending with this reason and message.
+    pub fn new(reason: Reason, message: impl Into<String>) -> Self {
+        Self { reason, message: message.into() }
+    }
+}
+
+/// How far a sandbox is from its end.
+#[derive(Default)]
+pub(crate) struct EndState {
+    /// The ending that will be reported.
+    pub(crate) cause: Mutex<Option<Ending>>,
+    /// Set once every process is to die, so that the tracker also kills those that it has yet to meet.
+    pub(crate) killing: AtomicBool,
+    /// Whether the sandbox goes on after its first process has ended.
+    pub(crate) stays_open: AtomicBool,
+    /// Set while handlers are told of the end. One of them can still fail the run then.
+    pub(crate) is_concluding: AtomicBool,
+}
+
+impl Control {
+    /// Kills every process. The first ending is the one reported, and none is once the first process
+    /// has ended by itself, except a [`Reason::Failure`] during [`Event::Finished`](crate::Event::Finished).
+    pub fn end(&self, ending: Ending) {
+        tracing::debug!(reason = ?ending.reason, message = ending.message, "ending the sandbox");
+        if ending.reason == Reason::Failure && self.0.end.is_concluding.load(SeqCst) {
+            lock(&self.0.end.cause).take_if(|earlier| earlier.reason == Reason::Request);
+            lock(&self.0.end.cause).get_or_insert(ending);
+            return;
+        }
+        if !lock(&self.0.table).first_has_ended || self.0.end.stays_open.load(SeqCst) {
+            lock(&self.0.end.cause).get_or_insert(ending);
+        }
+        self.kill_all();
+        if self.0.end.stays_open.load(SeqCst) {
+            self.interrupt([]);
+        }
+    }
+
+    pub(crate) fn kill_all(&self) {
+        self.0.end.killing.store(true, SeqCst);
+        self.nested().iter().for_each(Self::end_with_parent);
+        if let Some(first) = &*lock(&self.0.first.foreign_pidfd) {
+            let _ = process::kill_by_pidfd(first.as_fd());
+        }
+        // A process leaves the table before it is reaped, so under the lock no pid can have been reused.
+        for &pid in lock(&self.0.table).processes.keys() {
+            match self.0.mode {
+                Mode::Traced => drop(process::signal(pid, libc::SIGKILL)),
+                Mode::Untraced => procfs::descendants(pid).into_iter().for_each(|pid| {
+                    let _ = process::signal(pid, libc::SIGKILL);
+                }),
+                Mode::Fake | Mode::Foreign => {}
+            }
+        }
+    }
+}
