@@ -2,9 +2,10 @@
 
 use std::os::fd::OwnedFd;
 
-use sbx_core::{AnyHandler, Feature, Registry, Settings, Syscall};
+use sbx_core::{Access, AnyHandler, Feature, Registry, Syscall};
+use sbx_plugin::{Built, Context, Plugin};
 
-use crate::sandbox::shipped;
+use crate::run::selection::{Available, blame};
 use crate::{Error, Policy, PolicyError, Report, Sandbox};
 
 /// What a handler does.
@@ -45,22 +46,26 @@ pub fn handlers(registry: &Registry) -> Result<Vec<HandlerInfo>, Error> {
         .map(HandlerInfo::of)
         .collect();
     all.retain(|info| !info.syscalls.is_empty());
-    for name in shipped::configurable_names(registry) {
-        let built = shipped::configured(
-            &Policy::new().handler(&name, Settings::default()),
-            registry,
-            Vec::new(),
-        );
-        let enforces = (!registry.names().any(|own| own == name)).then_some(false);
-        let unconfigured = || HandlerInfo { name, enforces, syscalls: Vec::new() };
-        all.push(
-            built
-                .ok()
-                .and_then(|built| built.first().map(HandlerInfo::of))
-                .unwrap_or_else(unconfigured),
-        );
+    let mut optional = Available::new(registry)?.optional;
+    optional.retain(|plugin| !all.iter().any(|listed| listed.name == plugin.name()));
+    optional.sort_by(|a, b| a.name().cmp(b.name()));
+    for plugin in optional {
+        let built = build_alone(std::slice::from_ref(&plugin), &Policy::new());
+        let enforces = plugin.traits.is_advisory.then_some(false);
+        let unconfigured =
+            || HandlerInfo { name: plugin.name().into(), enforces, syscalls: Vec::new() };
+        let first = built
+            .ok()
+            .and_then(|built| built.handlers.first().map(|(_, handler)| HandlerInfo::of(handler)));
+        all.push(first.unwrap_or_else(unconfigured));
     }
     Ok(all)
+}
+
+/// Builds `plugins` for no launch, and so with no files.
+fn build_alone(plugins: &[Plugin], policy: &Policy) -> Result<Built, Error> {
+    Built::new(plugins, policy, &mut Access::new(), Context::default())
+        .map_err(|(position, cause)| blame(&plugins[position], cause))
 }
 
 /// The handlers of a policy's `[handlers.NAME]` tables, ready to serve a listener that an OCI runtime made.
@@ -79,15 +84,23 @@ impl Service {
             )
             .into()
         };
-        let open_path = policy
-            .handlers
-            .iter()
-            .any(|(name, _)| name == "open-path")
-            .then(|| "the `open-path` handler".into());
-        if let Some(what) = shipped::needing_a_launch(policy).or(open_path) {
-            return Err(refuse(what));
+        let selection = Available::new(registry)?.select(policy)?;
+        let (chosen, standard) = selection.plugins.split_at(selection.chosen_by_user);
+        if let Some(key) = policy.keys_that_are_set().into_iter().find(|key| *key != "handlers") {
+            let plugin = selection.plugins.iter().find(|plugin| plugin.traits.keys.contains(&key));
+            let by = plugin
+                .map(|plugin| format!(" (the `{}` handler)", plugin.name()))
+                .unwrap_or_default();
+            return Err(refuse(format!("`{key}`{by}")));
         }
-        let handlers = shipped::configured(policy, registry, Vec::new())?;
+        if let Some(plugin) = standard.iter().find(|plugin| plugin.table_in(policy).is_some()) {
+            return Err(refuse(format!("the `{}` handler", plugin.name())));
+        }
+        let built = build_alone(chosen, policy)?;
+        if !built.virtual_files.is_empty() || selection.widen(policy.clone())? != *policy {
+            return Err(refuse("a plug-in's grant or virtual file".into()));
+        }
+        let handlers: Vec<_> = built.handlers.into_iter().map(|(_, handler)| handler).collect();
         match handlers.iter().find(|handler| handler.interests().has_need(Feature::Ptrace)) {
             Some(handler) => Err(refuse(format!("the `{}` handler", handler.name()))),
             None => Ok(Self(handlers)),

@@ -24,7 +24,7 @@ use nix::sys::socket::{
 use sbx_core::text::escape;
 use sbx_core::{Event, Handler, Interests, lock};
 
-use crate::sandbox::stdio::{Streams, read_both};
+use crate::io::stdio::{Streams, read_both};
 use crate::{Child, Error, Report, Sandbox, Stdio};
 
 const VARIABLE: &str = "SBX_CLONE_FD";

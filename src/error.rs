@@ -6,7 +6,8 @@ use std::path::{Path, PathBuf};
 use sbx_core::text::show;
 use sbx_core::{LaunchError, RegistryError};
 
-use crate::PolicyError;
+use sbx_policy::PolicyError;
+pub(crate) use sbx_policy::describe;
 
 /// Why a sandbox did not start. Nothing of the program has run.
 #[derive(Debug, thiserror::Error)]
@@ -81,14 +82,5 @@ impl Error {
     /// For `map_err`.
     pub(crate) fn system<E: Into<io::Error>>(action: &'static str) -> impl FnOnce(E) -> Self {
         move |cause| Self::System { action, cause: cause.into() }
-    }
-}
-
-/// An I/O error in the middle of a sentence, without its number.
-pub(crate) fn describe(error: &io::Error) -> String {
-    match error.raw_os_error() {
-        Some(libc::ENOENT) => "no such file or folder".into(),
-        Some(number) => nix::errno::Errno::from_raw(number).desc().to_lowercase(),
-        None => error.to_string(),
     }
 }

@@ -20,31 +20,35 @@ mod checkpoint;
 pub mod clones;
 mod error;
 mod executor;
-mod live;
+mod fs;
+mod io;
 mod observe;
-mod policy;
+mod plugins;
 mod remote;
 mod report;
-mod sandbox;
+mod run;
+mod status;
 
 pub use catalogue::{HandlerInfo, Service, handlers};
 pub use checkpoint::Checkpoint;
 pub use error::Error;
 pub use executor::{Event, Executor, Finished, Job, JobHandle};
-pub use live::{Exec, Handle, Running, Status};
-pub use observe::{Hint, Learned};
-pub use policy::{Disposal, FsIsolation, Namespace, OnViolation, Policy, PolicyError, profiles};
+pub use io::stdio::Stdio;
 pub use remote::{Remote, RemoteCommand};
-pub use report::{Outcome, Report, Settlement};
-pub use sandbox::{Child, Sandbox, Stdio};
+pub use report::{Hint, Learned, Outcome, Report, Settlement};
+pub use run::{Child, Exec, Handle, Running, Sandbox};
 pub use sbx_core::{Denial, Feature, Gap, Host, LaunchError, Registry, Syscall, SyscallSet, text};
+pub use sbx_policy::{
+    Disposal, FsIsolation, Namespace, OnViolation, Policy, PolicyError, profiles,
+};
+pub use status::Status;
 
 #[cfg(feature = "branchfs")]
 pub use sbx_fs_branch as branch;
 pub use sbx_handler_broker as broker;
 pub use sbx_handler_broker::socket::PortMapping;
-#[cfg(feature = "open-path")]
-pub use sbx_handler_open_path::VirtualFile;
+pub use sbx_plugin as plugin;
+pub use sbx_plugin::VirtualFile;
 
 /// All that a handler is written with. A crate that only defines handlers can use `sbx-core` and
 /// `sbx-handler-broker` instead.

@@ -1,5 +1,6 @@
 //! How a run ended.
 
+use std::collections::BTreeMap;
 use std::os::unix::process::ExitStatusExt;
 
 use sbx_core::{Denial, Reason, Summary};
@@ -8,7 +9,10 @@ use sbx_fs_branch::Change;
 use sbx_handler_broker::socket::PortMapping;
 use serde::Serialize;
 
-use crate::{Disposal, FsIsolation, Hint, Learned};
+use crate::{Disposal, FsIsolation, Policy};
+
+/// Cleans up or adds to the report, once no process is left.
+pub(crate) type Finisher = Box<dyn FnOnce(&mut Report) + Send>;
 
 /// What ended a run.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
@@ -49,6 +53,26 @@ pub struct Settlement {
     pub notices: Vec<String>,
 }
 
+/// Something that was refused, and what would allow it. Both are safe to print.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Hint {
+    /// What the guest tried.
+    pub denied: String,
+    /// The flag to add, or what else to change.
+    pub remedy: String,
+}
+
+/// The policy that a watched run needs.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Learned {
+    /// The policy.
+    pub policy: Policy,
+    /// What the run did that the policy does not allow, safe to print.
+    pub warnings: Vec<String>,
+}
+
 /// The account of one run. It serializes to the JSON that `--report` writes.
 #[derive(Debug, Clone, Serialize)]
 #[non_exhaustive]
@@ -78,6 +102,9 @@ pub struct Report {
     pub not_enforced: Vec<String>,
     /// The ports that the guest bound under `port_remap`.
     pub ports: Vec<PortMapping>,
+    /// The fields that plug-ins have added, by plug-in and then by name.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub plugins: BTreeMap<String, BTreeMap<String, serde_json::Value>>,
     /// What else the user should know, such as that output was dropped.
     pub notices: Vec<String>,
     /// Whether a command that joined the sandbox was killed, and may have left files half-written.
@@ -135,6 +162,7 @@ impl Report {
             denials_omitted: summary.denials_omitted,
             not_enforced: summary.gaps.iter().map(ToString::to_string).collect(),
             ports: Vec::new(),
+            plugins: BTreeMap::new(),
             notices: Vec::new(),
             was_any_command_killed: false,
             hints: Vec::new(),

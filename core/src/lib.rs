@@ -43,7 +43,7 @@ pub use errno::Errno;
 pub use filter::{Arg, SyscallPolicy, SyscallSet, Test};
 pub use handler::{
     Answer, AnyHandler, Call, Emulation, Entry, Error, Event, Handler, Interests, Outcome,
-    Registry, RegistryError, Result, Settings, Stage, Stopped, Verdict,
+    Registrable, Registry, RegistryError, Result, Settings, Stage, Stopped, Verdict,
 };
 pub use host::{Feature, Host};
 pub use launch::{Access, Grant, Launch};

@@ -1,9 +1,10 @@
-//! The handlers that are too small, or too tied to `Policy`, for crates of their own.
+//! The handlers that are too small for crates of their own.
 
 mod dumpable;
 mod host_sockets;
 mod job_control;
 mod locality;
+pub(crate) mod plugins;
 mod siblings;
 mod time;
 mod top_folder;

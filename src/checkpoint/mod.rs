@@ -1,6 +1,5 @@
 //! A saved program, with its policy and all else that its sandbox knew of it.
 
-mod save;
 #[cfg(feature = "branchfs")]
 pub(crate) mod snapshot;
 
@@ -9,9 +8,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-pub(crate) use save::{Origin, check_request};
-use sbx_checkpoint::{Image, Reader, Witness};
-use sbx_core::{AnyHandler, Syscall, SyscallSet};
+use sbx_checkpoint::{Image, Reader};
 use serde::{Deserialize, Serialize};
 
 use crate::{Error, Policy};
@@ -28,12 +25,12 @@ pub struct Checkpoint {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Saved {
-    policy: String,
+    pub(crate) policy: String,
     pub(crate) arguments: Vec<OsString>,
     /// The names of the handlers that are not shipped ones.
     pub(crate) handlers: Vec<String>,
     pub(crate) surroundings: Surroundings,
-    data: Vec<u8>,
+    pub(crate) data: Vec<u8>,
     pub(crate) image: Image,
 }
 
@@ -72,11 +69,13 @@ impl Checkpoint {
     }
 }
 
-pub(crate) fn witness(policy: &Policy) -> AnyHandler {
-    let is_refused = |call| {
-        policy.deny_syscalls.contains(&call)
-            || policy.syscalls == SyscallSet::Strict
-                && [Syscall::prctl, Syscall::umask].contains(&call)
+pub(crate) const ACTION: &str = "save a checkpoint to";
+
+/// Returns `path` as an absolute one.
+pub(crate) fn check_request(path: &Path, data: &[u8]) -> Result<PathBuf, Error> {
+    let checked = match data.len() {
+        0..=Checkpoint::MAX_DATA => std::path::absolute(path),
+        _ => Err(io::Error::other(format!("the data is over {} MiB", Checkpoint::MAX_DATA >> 20))),
     };
-    AnyHandler::new("checkpoint", Witness::new(is_refused))
+    checked.map_err(Error::path(ACTION, path))
 }

@@ -2,19 +2,19 @@
 
 use std::path::Path;
 
-use crate::branch::{self, Branch, Store};
-use crate::sandbox::scratch::unique_name;
+use crate::branch::{Branch, Store};
+use crate::fs::scratch::unique_name;
 use crate::{Disposal, Policy, Report};
 
 /// It has the file's name in it, so that `branch list` tells whose it is.
-pub(super) fn name(path: &Path) -> String {
+pub(crate) fn name(path: &Path) -> String {
     let file = path.file_name().unwrap_or_default().to_string_lossy();
     let plain: String = file.chars().filter(char::is_ascii_alphanumeric).take(32).collect();
     unique_name(&format!("checkpoint-{plain}"))
 }
 
 /// `policy`, with `snapshot` for its working folder. It never commits, as that would undo the original's work.
-pub(super) fn in_branch(policy: Policy, snapshot: Option<&Branch>) -> Policy {
+pub(crate) fn in_branch(mut policy: Policy, snapshot: Option<&Branch>) -> Policy {
     let [on_exit, on_error] = [true, false].map(|succeeded| {
         snapshot.and((policy.disposal(succeeded) == Disposal::Abort).then_some(Disposal::Abort))
     });
@@ -23,20 +23,9 @@ pub(super) fn in_branch(policy: Policy, snapshot: Option<&Branch>) -> Policy {
         snapshot.filter(|_| policy.branch.is_none()).and_then(|branch| branch.info().max_disk);
     let (branch, max_disk) =
         (snapshot.map(|branch| branch.name().into()), own_quota.or(policy.max_disk));
-    Policy { workdir: None, branch, max_disk, on_exit, on_error, ..policy }
-}
-
-/// Holds the branch `name`, which other restores may be copying at this moment.
-pub(crate) fn hold_briefly(store: &Store, name: &str) -> Result<Branch, branch::Error> {
-    for _ in 0..500 {
-        match store.branch(name) {
-            Err(branch::Error::InUse(_)) => {
-                std::thread::sleep(std::time::Duration::from_millis(10))
-            }
-            held => return held,
-        }
-    }
-    store.branch(name)
+    (policy.workdir, policy.branch, policy.max_disk) = (None, branch, max_disk);
+    (policy.on_exit, policy.on_error) = (on_exit, on_error);
+    policy
 }
 
 /// After a restore that has failed, nothing has run, so its copy of the snapshot is not worth keeping.

@@ -10,8 +10,8 @@ use nix::errno::Errno;
 use nix::fcntl::{OFlag, OpenHow, ResolveFlag, openat2};
 
 use super::{Event, Finished};
-use crate::sandbox::Scratch;
-use crate::sandbox::stdio::read_each;
+use crate::fs::scratch::Scratch;
+use crate::io::stdio::read_each;
 use crate::{Child, Error, Sandbox, Stdio};
 
 /// The most that a job hands back as output, unless its policy says otherwise, and again as files.

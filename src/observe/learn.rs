@@ -7,20 +7,10 @@ use std::path::{Path, PathBuf};
 use sbx_core::text::show;
 
 use super::{Findings, Need, proc_grant};
-use crate::{Policy, Report};
+use crate::{Learned, Policy, Report};
 
 /// So many entries of one folder are granted as the folder.
 const FOLD_AT: usize = 4;
-
-/// The policy that a watched run needs.
-#[derive(Debug, Clone)]
-#[non_exhaustive]
-pub struct Learned {
-    /// The policy.
-    pub policy: Policy,
-    /// What the run did that the policy does not allow, safe to print.
-    pub warnings: Vec<String>,
-}
 
 /// The policy of the watched run.
 pub(crate) fn permissive() -> Policy {

@@ -15,11 +15,9 @@ use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 
-pub use explain::Hint;
 use explain::hints;
-pub use learn::Learned;
 use learn::learned;
 pub(crate) use learn::permissive;
 use nix::unistd::{AccessFlags, access};
@@ -28,8 +26,8 @@ use sbx_core::{
 };
 use sbx_handler_broker::socket::{Address, Kind, Message, Socket};
 use sbx_handler_broker::{Last, Operation, Request, Target, attribute_interests};
+use sbx_plugin::{AddressNames, Nesting, Plugin, Setup};
 
-use crate::sandbox::wiring::NameOf;
 use crate::{Policy, Report};
 
 const MAX_NEEDS: usize = 50_000;
@@ -53,6 +51,26 @@ pub(crate) enum Need {
     Listen,
     Signal,
     AbstractSocket,
+}
+
+impl Need {
+    fn path(&self) -> Option<&Path> {
+        match self {
+            Self::Read(path) | Self::Write(path) | Self::Entry(path) => Some(path),
+            _ => None,
+        }
+    }
+}
+
+/// The plug-in that watches the guest. It offers its [`Observer`].
+pub(crate) fn plugin(purpose: Purpose) -> Plugin {
+    let build = move |setup: &mut Setup<'_>| {
+        let observer = Arc::new(Observer::new(setup.access().grants(), purpose));
+        setup.handler(observer.clone());
+        setup.offer(observer);
+        Ok(())
+    };
+    Plugin::new("observer", build).nesting(Nesting::Rebuilt)
 }
 
 #[derive(Debug, Default)]
@@ -173,12 +191,18 @@ impl Observer {
     }
 
     /// Puts what it was for into `report`.
-    pub(crate) fn conclude(&self, report: &mut Report, policy: &Policy, name_of: Option<NameOf>) {
+    pub(crate) fn conclude(
+        &self,
+        report: &mut Report,
+        policy: &Policy,
+        names: Option<Arc<dyn AddressNames>>,
+        plugins: &[Plugin],
+    ) {
         let findings = lock(&self.findings);
         match self.purpose {
-            Purpose::Explain => report.hints = hints(&findings, &report.denials, policy),
+            Purpose::Explain => report.hints = hints(&findings, &report.denials, policy, plugins),
             Purpose::Learn => {
-                report.learned = Some(learned(&findings, report, |ip| name_of.as_ref()?(ip)))
+                report.learned = Some(learned(&findings, report, |ip| names.as_ref()?.name_of(ip)))
             }
         }
     }

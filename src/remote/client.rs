@@ -13,7 +13,8 @@ use std::time::Duration;
 use nix::sys::socket::{ControlMessage, MsgFlags, getsockopt, sendmsg, sockopt};
 use sbx_core::{Access, lock, procfs};
 
-use super::server::{SECRET_LENGTH, take_lock};
+use super::SECRET_LENGTH;
+use super::lock::take_lock;
 use super::{
     Greeting, Reply, Request, VERSION, check_name, folder, receive, refusal, send, thread_name,
 };

@@ -8,7 +8,7 @@
 //! - The supervisor has a thread named after the socket's inode, and no more seccomp filters than the client.
 
 mod client;
-mod server;
+pub(crate) mod lock;
 
 use std::ffi::OsString;
 use std::io::{self, BufRead, Read, Write};
@@ -20,24 +20,23 @@ pub use client::{Remote, RemoteCommand};
 use sbx_core::text::escape;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-pub(crate) use server::{Endpoint, Server};
 
 use crate::{Error, Status};
 
 /// The version of the messages below.
-const VERSION: u32 = 1;
+pub(crate) const VERSION: u32 = 1;
 const MAX_MESSAGE: u64 = 16 << 20;
 const MAX_NAME: usize = 64;
 
 #[derive(Serialize, Deserialize)]
-struct Greeting {
-    version: u32,
+pub(crate) struct Greeting {
+    pub(crate) version: u32,
     /// The descriptor whose name is the secret.
-    secret_fd: i32,
+    pub(crate) secret_fd: i32,
 }
 
 #[derive(Serialize, Deserialize)]
-enum Request {
+pub(crate) enum Request {
     Status,
     Pause,
     Resume,
@@ -59,7 +58,7 @@ enum Request {
 }
 
 #[derive(Serialize, Deserialize)]
-enum Reply {
+pub(crate) enum Reply {
     Done,
     Status(Box<Status>),
     Started,
@@ -71,13 +70,13 @@ enum Reply {
     },
 }
 
-fn send(mut stream: &UnixStream, message: &impl Serialize) -> io::Result<()> {
+pub(crate) fn send(mut stream: &UnixStream, message: &impl Serialize) -> io::Result<()> {
     let mut line = serde_json::to_vec(message)?;
     line.push(b'\n');
     stream.write_all(&line)
 }
 
-fn receive<T: DeserializeOwned>(stream: &mut impl BufRead) -> io::Result<T> {
+pub(crate) fn receive<T: DeserializeOwned>(stream: &mut impl BufRead) -> io::Result<T> {
     let mut line = Vec::new();
     match stream.by_ref().take(MAX_MESSAGE).read_until(b'\n', &mut line)? {
         0 => Err(io::Error::new(
@@ -89,12 +88,12 @@ fn receive<T: DeserializeOwned>(stream: &mut impl BufRead) -> io::Result<T> {
 }
 
 /// It fits the kernel's 15 bytes.
-fn thread_name(inode: u64) -> String {
+pub(crate) fn thread_name(inode: u64) -> String {
     format!("sbx@{:011x}", inode & 0xfff_ffff_ffff)
 }
 
 /// `$XDG_RUNTIME_DIR/sbx`, or without that a folder in /tmp. It must be the user's alone.
-fn folder() -> Result<PathBuf, Error> {
+pub(crate) fn folder() -> Result<PathBuf, Error> {
     let user = nix::unistd::geteuid().as_raw();
     let runtime =
         std::env::var_os("XDG_RUNTIME_DIR").map(PathBuf::from).filter(|path| path.is_absolute());
@@ -113,7 +112,7 @@ fn folder() -> Result<PathBuf, Error> {
     check().map_err(Error::path("keep named sandboxes in", &path)).map(|()| path)
 }
 
-fn check_name(name: &str) -> Result<(), Error> {
+pub(crate) fn check_name(name: &str) -> Result<(), Error> {
     let is_plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte));
     if is_plain && (1..=MAX_NAME).contains(&name.len()) && !name.starts_with(['.', '-']) {
         return Ok(());
@@ -124,6 +123,8 @@ fn check_name(name: &str) -> Result<(), Error> {
     ))
 }
 
-fn refusal(name: &str, problem: impl ToString) -> Error {
+pub(crate) fn refusal(name: &str, problem: impl ToString) -> Error {
     Error::Named { name: escape(name), problem: problem.to_string(), exit_status: 125 }
 }
+
+pub(crate) const SECRET_LENGTH: usize = 32;

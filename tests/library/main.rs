@@ -10,6 +10,8 @@ mod guest;
 mod handlers;
 mod hosts;
 mod live;
+mod plugins;
 mod results;
 mod running;
+mod stages;
 mod waiting;

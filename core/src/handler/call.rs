@@ -175,6 +175,30 @@ impl Call {
         move |errno, subject| control.record_denial(Some(handler), call, subject, errno)
     }
 
+    /// Like [`deny`](Self::deny), with the `remedy` that `--explain` shows, such as the flag to add. Escape
+    /// whatever the guest controls in it.
+    pub fn deny_with(
+        &self,
+        errno: Errno,
+        subject: impl AsRef<[u8]>,
+        remedy: impl AsRef<str>,
+    ) -> Error {
+        self.denier_with()(errno, subject.as_ref(), remedy.as_ref());
+        errno.into()
+    }
+
+    /// Like [`denier`](Self::denier), for denials with a remedy.
+    pub fn denier_with(&self) -> impl Fn(Errno, &[u8], &str) + Send + Sync + use<> {
+        let (control, handler, call) = (self.sandbox().clone(), self.handler, self.syscall());
+        move |errno, subject, remedy| {
+            lock(&control.0.denials).record_with(
+                (Some(handler), call, errno),
+                subject,
+                Some(remedy),
+            );
+        }
+    }
+
     /// A duplicate of the guest's descriptor `fd`. It keeps its meaning whatever the guest does with
     /// the number. Ask for [`Feature::DescriptorCopies`](crate::Feature::DescriptorCopies) to use it.
     pub fn descriptor(&self, fd: RawFd) -> Result<OwnedFd> {

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use super::{Answer, Call, Emulation, Error, Event, Handler, Interests, Outcome, Result};
+use super::{Answer, Call, Emulation, Error, Event, Handler, Interests, Outcome, Result, Stage};
 use crate::control::{Control, Ending, Reason};
 
 /// A [`Handler`] of any type, with the name that reports give it.
@@ -34,6 +34,15 @@ impl AnyHandler {
     #[doc(hidden)]
     pub fn lend(&self) -> Self {
         Self { is_inherited: true, ..self.clone() }
+    }
+
+    /// The same handler at `stage`, unless it has chosen another than the default.
+    #[doc(hidden)]
+    pub fn by_default_at(mut self, stage: Stage) -> Self {
+        if self.interests.stage == Stage::default() {
+            self.interests = self.interests.stage(stage);
+        }
+        self
     }
 
     /// Its name.

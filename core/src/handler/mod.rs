@@ -27,7 +27,7 @@ pub(crate) use erased::Slot;
 pub(crate) use fake::FakeKernel;
 pub(crate) use inject::Pipeline;
 pub use interests::Interests;
-pub use registry::{Registry, RegistryError, Settings};
+pub use registry::{Registrable, Registry, RegistryError, Settings};
 
 pub use stage::Stage;
 pub use stopped::{Entry, Stopped};

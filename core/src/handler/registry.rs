@@ -1,6 +1,7 @@
 //! Handlers by name, configured from profiles.
 
-use std::collections::BTreeMap;
+use std::any::Any;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::sync::Arc;
 
@@ -96,7 +97,32 @@ pub enum RegistryError {
 /// # Ok::<(), Box<dyn std::error::Error + Send + Sync>>(())
 /// ```
 #[derive(Clone, Default)]
-pub struct Registry(BTreeMap<String, Option<Arc<Factory>>>);
+pub struct Registry {
+    /// `None` for a handler that is left out.
+    factories: BTreeMap<String, Option<Arc<Factory>>>,
+    plugins: Vec<Arc<dyn Registrable>>,
+}
+
+/// What [`Registry::plugin`] takes. The one implementation is `sbx::plugin::Plugin`, which this crate cannot name.
+#[doc(hidden)]
+pub trait Registrable: Any + Send + Sync {
+    /// The name of its handler.
+    fn registered_name(&self) -> &str;
+}
+
+impl RegistryError {
+    /// The error for a handler that is not among `known`.
+    #[doc(hidden)]
+    pub fn unknown<'a>(name: &str, known: impl IntoIterator<Item = &'a str>) -> Self {
+        Self::Unknown { name: name.into(), hint: text::suggest(name, known) }
+    }
+
+    /// The error for a handler that cannot use its settings.
+    #[doc(hidden)]
+    pub fn settings(name: &str, cause: Cause) -> Self {
+        Self::Settings { name: name.into(), cause }
+    }
+}
 
 impl Registry {
     /// A registry with no factories.
@@ -111,45 +137,61 @@ impl Registry {
         factory: impl Fn(C) -> Result<H, Cause> + Send + Sync + 'static,
     ) -> Self {
         let own = name.to_owned();
-        self.0.insert(
+        self.factories.insert(
             own.clone(),
             Some(Arc::new(move |settings| Ok(AnyHandler::new(&own, factory(settings.parse()?)?)))),
         );
         self
     }
 
-    /// Leaves out the handler `name`, even if it is one that comes by default.
+    /// Adds a plug-in, in place of any other of its name, even a shipped one. Unlike a factory, a plug-in can read
+    /// the policy, add grants, virtual files and report fields, and follow updates.
+    pub fn plugin(mut self, plugin: impl Registrable) -> Self {
+        self.factories.remove(plugin.registered_name());
+        self.plugins.retain(|other| other.registered_name() != plugin.registered_name());
+        self.plugins.push(Arc::new(plugin));
+        self
+    }
+
+    /// The plug-ins of type `T`, in the order in which they were added.
+    #[doc(hidden)]
+    pub fn plugins<T: Any>(&self) -> impl Iterator<Item = &T> {
+        self.plugins.iter().filter_map(|plugin| (&**plugin as &dyn Any).downcast_ref())
+    }
+
+    /// Leaves out the handler `name`, even if it is one that comes by default. A launch refuses to go without the
+    /// few that the sandbox itself rests on, and names them.
     pub fn without(mut self, name: &str) -> Self {
-        self.0.insert(name.to_owned(), None);
+        self.plugins.retain(|plugin| plugin.registered_name() != name);
+        self.factories.insert(name.to_owned(), None);
         self
     }
 
     /// Whether `name` has been [left out](Self::without).
     #[doc(hidden)]
     pub fn leaves_out(&self, name: &str) -> bool {
-        matches!(self.0.get(name), Some(None))
+        matches!(self.factories.get(name), Some(None))
     }
 
-    /// This registry, and the entries of `defaults` that it says nothing of.
+    /// Whether a factory has this name.
     #[doc(hidden)]
-    pub fn or(self, mut defaults: Self) -> Self {
-        defaults.0.extend(self.0);
-        defaults
+    pub fn has_factory(&self, name: &str) -> bool {
+        matches!(self.factories.get(name), Some(Some(_)))
     }
 
     /// The registered names, in alphabetical order.
     pub fn names(&self) -> impl Iterator<Item = &str> {
-        self.0.iter().filter(|(_, factory)| factory.is_some()).map(|(name, _)| name.as_str())
+        let factories =
+            self.factories.keys().map(String::as_str).filter(|name| self.has_factory(name));
+        let plugins = self.plugins.iter().map(|plugin| plugin.registered_name());
+        factories.chain(plugins).collect::<BTreeSet<_>>().into_iter()
     }
 
     /// Makes the handler called `name`.
     pub fn build(&self, name: &str, settings: &Settings) -> Result<AnyHandler, RegistryError> {
-        let unknown = || RegistryError::Unknown {
-            name: name.into(),
-            hint: text::suggest(name, self.names()),
-        };
-        let factory = self.0.get(name).and_then(Option::as_ref).ok_or_else(unknown)?;
-        factory(settings).map_err(|cause| RegistryError::Settings { name: name.into(), cause })
+        let unknown = || RegistryError::unknown(name, self.names());
+        let factory = self.factories.get(name).and_then(Option::as_ref).ok_or_else(unknown)?;
+        factory(settings).map_err(|cause| RegistryError::settings(name, cause))
     }
 }
 

@@ -128,6 +128,10 @@ impl Router {
             if is_allowed && let Some((handler, emulation)) = call.take_emulation(next.is_none()) {
                 match run(call, handler, true, &mut *emulation.slot()).await {
                     Ok(Answer::Pass | Answer::PassDespiteRace) => continue,
+                    Ok(Answer::Emulate(next)) => {
+                        call.defer(handler, next);
+                        continue;
+                    }
                     answer => break (Some(handler), answer),
                 }
             }
@@ -212,7 +216,9 @@ impl Router {
             Err(Error(Failure::Abandoned)) => Verdict::Abandoned,
             Err(Error(Failure::Handler(cause))) => {
                 let subject = format!("the handler failed: {cause}");
-                call.sandbox().record_denial(by, call.syscall(), subject.as_bytes(), Errno::EPERM);
+                let name = by.map_or("syscalls", |index| self.handlers[index].name());
+                let remedy = format!("nothing: the `{name}` handler failed");
+                call.for_handler(by.unwrap_or_default()).deny_with(Errno::EPERM, subject, remedy);
                 Verdict::Errno(Errno::EPERM)
             }
         };

@@ -1,6 +1,7 @@
 //! Where a guest may listen: granted ports, a private port space, and ports published to the host.
 #![forbid(unsafe_code)]
 
+mod plugin;
 mod ports;
 mod publish;
 
@@ -10,10 +11,11 @@ use std::os::fd::{AsFd, AsRawFd};
 use std::sync::Arc;
 
 use nix::sys::socket::{Shutdown, getsockopt, setsockopt, shutdown, sockopt};
+pub use plugin::plugin;
 pub use ports::Ports;
 pub use publish::Publisher;
 use sbx_core::{
-    Answer, Arg, Call, Errno, Error, Feature, Handler, Interests, Result, Syscall as S,
+    Answer, Arg, Call, Emulation, Errno, Error, Feature, Handler, Interests, Result, Syscall as S,
 };
 use sbx_handler_broker::socket::{Address, FileCheck, Kind, PortSpace, Socket, Solitude};
 use sbx_handler_broker::{Last, Target};
@@ -71,25 +73,35 @@ impl Bind {
         }
         let socket = Socket::of(call)?;
         let address = Address::read(call, call.arg(1), call.arg(2))?;
+        let mut file = None;
         match (socket.kind(), address.path()) {
             (Kind::UnixStream | Kind::UnixPackets, Some(path)) => {
                 let target = Target::resolve(call, libc::AT_FDCWD, path, Last::Entry)?;
                 self.files.as_ref().map_or(Ok(()), |check| check(call, &target))?;
-                socket.bind_file(call, path, &target)?;
+                file = Some(target);
             }
-            (Kind::UnixStream | Kind::UnixPackets | Kind::Netlink, _) => socket.bind(&address)?,
-            // The kernel binds to no such address, and it knows best which error is due.
-            (Kind::Tcp | Kind::Udp, _) if address.inet().is_err() => socket.bind(&address)?,
-            (Kind::Tcp | Kind::Udp, _) => match (&self.ports, address.inet()?.port()) {
-                (Some(ports), _) => ports.bind(&socket, &address)?,
-                (None, port) if self.grants(port) || port == 0 && self.is_client => {
-                    socket.bind(&address)?
+            (Kind::UnixStream | Kind::UnixPackets | Kind::Netlink, _) => {}
+            (Kind::Tcp | Kind::Udp, _) => match (&self.ports, address.inet().map(|own| own.port()))
+            {
+                // The kernel binds to no such address, and it knows best which error is due.
+                (_, Err(_)) => {}
+                // The port may really be another one, so no other handler may make this call.
+                (Some(ports), _) => {
+                    return Ok(ports.bind(&socket, &address).map(|()| Answer::Value(0))?);
                 }
-                (None, port) => return Err(refusal(call, socket.kind(), port)),
+                (None, Ok(port)) if self.grants(port) || port == 0 && self.is_client => {}
+                (None, Ok(port)) => return Err(refusal(call, socket.kind(), port)),
             },
             _ => return Err(call.deny(Errno::EACCES, "a socket of another protocol")),
         }
-        Ok(Answer::Value(0))
+        let bind = |call| async move {
+            match address.path().zip(file.as_ref()) {
+                Some((path, target)) => socket.bind_file(&call, path, target)?,
+                None => socket.bind(&address)?,
+            }
+            Ok(Answer::Value(0))
+        };
+        Ok(Answer::Emulate(Emulation::new(bind).fallback()))
     }
 
     /// Listening binds a socket that is not bound yet, and Landlock does not see that.
@@ -181,7 +193,11 @@ impl Bind {
 }
 
 fn refusal(call: &Call, kind: Kind, port: u16) -> Error {
-    call.deny(Errno::EACCES, format!("{} port {port}", ports::protocol(kind)))
+    call.deny_with(
+        Errno::EACCES,
+        format!("{} port {port}", ports::protocol(kind)),
+        format!("--net-bind {port}"),
+    )
 }
 
 impl Handler for Bind {

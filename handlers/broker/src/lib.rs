@@ -52,7 +52,7 @@ pub use locks::{LockSafeFd, close_unlocked_files};
 pub use mapping::map_paths;
 pub use request::{Operation, Request};
 pub use sys::read_folder;
-pub use system_info::SystemInfo;
+pub use system_info::{SystemInfo, Uptime};
 pub use target::{Last, Target};
 pub use terminal::open_peer;
 use umask::with_umask;

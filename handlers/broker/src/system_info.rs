@@ -12,8 +12,25 @@ use crate::ForGuest;
 #[derive(Debug, Clone)]
 pub struct SystemInfo([u64; 14]);
 
+/// The time since boot on a virtual clock. A handler [offers](sbx_core::Interests::offering) this, so that whichever
+/// handler answers `sysinfo` shows it.
+pub struct Uptime(Box<dyn Fn() -> Duration + Send + Sync>);
+
+impl Uptime {
+    /// The uptime that `read` gives.
+    pub fn new(read: impl Fn() -> Duration + Send + Sync + 'static) -> Self {
+        Self(Box::new(read))
+    }
+}
+
+impl std::fmt::Debug for Uptime {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("Uptime")
+    }
+}
+
 impl SystemInfo {
-    /// The host's figures, with the sandbox's number of tasks.
+    /// The host's figures, with the sandbox's number of tasks and its [`Uptime`], if it has one.
     pub fn of_host(call: &Call) -> Result<Self> {
         let host = nix::sys::sysinfo::sysinfo().for_guest()?;
         let mut words = [0; 14];
@@ -29,7 +46,9 @@ impl SystemInfo {
             host.swap_free(),
         ]);
         (words[10], words[13]) = (call.sandbox().thread_count() as u64, 1);
-        Ok(Self(words))
+        let mut info = Self(words);
+        call.offered::<Uptime>().iter().for_each(|(uptime, _)| info.set_uptime(uptime.0()));
+        Ok(info)
     }
 
     /// Shows no more than `total` bytes of memory, of which `free` are free, and no swap.

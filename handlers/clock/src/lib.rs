@@ -6,22 +6,26 @@
 
 mod deadlines;
 mod offsets;
+mod plugin;
 mod stub;
 mod vdso;
 
 use std::io;
 use std::ops::Range;
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use offsets::{NANOS, Offsets};
+pub use plugin::plugin;
 use sbx_core::args::GuestPtr;
 use sbx_core::{
-    Answer, Arg, Call, Ending, Errno, Event, Handler, Interests, Reason, Result, Syscall as S,
+    Answer, Arg, Call, Ending, Errno, Event, Handler, Interests, Reason, Result, Stage,
+    Syscall as S,
 };
-use sbx_handler_broker::SystemInfo;
+use sbx_handler_broker::{SystemInfo, Uptime};
 
 /// The handler.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct Clock {
     offsets: Offsets,
     patches_vdso: bool,
@@ -97,12 +101,14 @@ impl Handler for Clock {
     fn interests(&self) -> Interests {
         let reading =
             |interests: Interests, id: i32| interests.when(S::clock_gettime, [Arg::int(0).is(id)]);
-        let interests = Interests::new().allowed_only().lifecycle().calls([
-            S::gettimeofday,
-            S::time,
-            S::sysinfo,
-            S::adjtimex,
-        ]);
+        let own = self.clone();
+        let uptime = Arc::new(Uptime::new(move || own.uptime()));
+        let interests = Interests::new()
+            .stage(Stage::Make)
+            .offering(uptime)
+            .allowed_only()
+            .lifecycle()
+            .calls([S::gettimeofday, S::time, S::sysinfo, S::adjtimex]);
         let interests = interests.when(S::clock_adjtime, [Arg::int(0).is(libc::CLOCK_REALTIME)]);
         deadlines::interests(offsets::VIRTUAL.into_iter().fold(interests, reading)).advisory()
     }
@@ -121,11 +127,7 @@ impl Handler for Clock {
                 let [seconds, _] = split(self.wall(), 1);
                 return store(call, 0, [seconds]).map(|()| Answer::Value(seconds));
             }
-            S::sysinfo => {
-                let mut info = SystemInfo::of_host(call)?;
-                info.set_uptime(self.uptime());
-                return info.answer(call);
-            }
+            S::sysinfo => return SystemInfo::of_host(call)?.answer(call),
             _ => {
                 // A `struct timex` for a clock that is in order: the time is its tenth and eleventh word.
                 let pointer: GuestPtr<[i64; 26]> =

@@ -32,7 +32,7 @@ pub(crate) struct Offset {
     pub(crate) add: i128,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(crate) struct Offsets(pub(crate) [Offset; CLOCKS]);
 
 pub(crate) fn real(id: i32) -> Result<i128, Errno> {

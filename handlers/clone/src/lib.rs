@@ -4,10 +4,13 @@
 //! and that have not shown up there yet, so that concurrent forks cannot overshoot.
 #![forbid(unsafe_code)]
 
+mod plugin;
+
 use std::collections::HashSet;
 use std::sync::{Mutex, OnceLock};
 use std::time::Duration;
 
+pub use plugin::plugin;
 use sbx_core::args::Spawn;
 use sbx_core::{
     Answer, Call, Control, Errno, Event, Family, Handler, Interests, Outcome, Result, Ticket,
@@ -139,7 +142,10 @@ impl Handler for TaskLimits {
         for waited in 0..PATIENCE {
             match self.reserve(call, is_process) {
                 Room::Reserved => return Ok(Answer::Pass),
-                Room::Full(limit) => return Err(call.deny(Errno::EAGAIN, limit)),
+                Room::Full(limit) => {
+                    let remedy = format!("a higher --{}", limit.replace('_', "-"));
+                    return Err(call.deny_with(Errno::EAGAIN, limit, remedy));
+                }
                 // A fork that succeeds reports by itself. One that fails says nothing.
                 Room::Unsettled(tickets) if waited > 0 => tickets.iter().for_each(Ticket::hurry),
                 Room::Unsettled(_) => {}

@@ -17,7 +17,7 @@ use tokio::net::{TcpListener, TcpStream, UdpSocket};
 use tokio::sync::Semaphore;
 
 use crate::resolver::{Refusals, Resolver};
-use crate::rules::{Domain, LOOPBACK};
+use sbx_policy::hosts::{Domain, LOOPBACK};
 
 const MAX_STUBS: usize = 32;
 /// Datagrams, and also connections, that are being answered. More wait in the kernel's queues.
@@ -51,7 +51,7 @@ struct Server {
     deny: Box<Denier>,
 }
 
-type Denier = dyn Fn(Errno, &[u8]) + Send + Sync;
+type Denier = dyn Fn(Errno, &[u8], &str) + Send + Sync;
 
 impl Stubs {
     /// The address of the stand-in for `meant`, which is started if need be.
@@ -73,7 +73,7 @@ impl Stubs {
             sandbox: call.sandbox().clone(),
             resolver: resolver.clone(),
             places: self.places[usize::from(kind == Kind::Tcp)].clone(),
-            deny: Box::new(call.denier()),
+            deny: Box::new(call.denier_with()),
         });
         // On a host without IPv6, this fails as the guest's own call would have.
         let real = server
@@ -172,7 +172,9 @@ impl Server {
             }
             false => Err(ResponseCode::NotImp),
         };
-        refusals.iter().for_each(|refusal| (self.deny)(Errno::EACCES, refusal.as_bytes()));
+        refusals
+            .iter()
+            .for_each(|(subject, remedy)| (self.deny)(Errno::EACCES, subject.as_bytes(), remedy));
 
         let mut reply = Message::response(id, query.metadata.op_code);
         reply.metadata.recursion_desired = query.metadata.recursion_desired;

@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use crate::rules::Domain;
+use sbx_policy::hosts::Domain;
 
 pub(crate) struct Entry {
     pub(crate) address: IpAddr,

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::net::IpAddr;
 use std::time::Instant;
 
-use crate::rules::Domain;
+use sbx_policy::hosts::Domain;
 
 const MAX_ADDRESSES: usize = 8192;
 const MAX_NAMES_EACH: usize = 16;

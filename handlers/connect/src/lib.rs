@@ -5,39 +5,37 @@
 //! allowed names.
 #![forbid(unsafe_code)]
 
+mod batch;
+mod destinations;
 mod dns;
 mod exchange;
 mod hosts;
 mod leases;
+mod plugin;
 mod resolv_conf;
 mod resolver;
-mod rules;
 mod upstream;
 
 use std::fmt;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use dns::Stubs;
+use batch::Batch;
+use destinations::{DNS_PORT, Destinations};
+pub use plugin::plugin;
 use resolver::Resolver;
-pub use rules::{Rule, RuleError, Rules};
-use sbx_core::args::GuestPtr;
-use sbx_core::{Answer, Arg, Call, Errno, Feature, Handler, Interests, Result, Syscall as S};
-use sbx_handler_broker::socket::{
-    Address, Destination, FileCheck, Kind, Message, PortSpace, Socket, Solitude, receive,
+use sbx_core::{
+    Answer, Arg, Call, Emulation, Errno, Feature, Handler, Interests, Result, Syscall as S, args,
 };
-use sbx_handler_broker::{Last, Target};
-
-const DNS_PORT: u16 = 53;
-/// By glibc and by musl.
-const PROBED_PORTS: [u16; 2] = [0, 65535];
+use sbx_handler_broker::socket::{
+    Address, Destination, DestinationGuard, FileCheck, Kind, Message, PortSpace, Socket, Solitude,
+    receive,
+};
+pub use sbx_policy::hosts::{Rule, RuleError, Rules};
 
 /// The handler. Where any rule allows something, the handlers must be free of Landlock's port rules.
 pub struct Connect {
-    resolver: Arc<Resolver>,
-    stubs: Stubs,
-    ports: Option<Arc<dyn PortSpace>>,
-    files: Option<FileCheck>,
+    destinations: Destinations,
     solitude: Solitude,
 }
 
@@ -45,99 +43,42 @@ impl Connect {
     /// Enforces `rules`. Names are looked up at `name_servers`, or without any at the host's.
     pub fn new(rules: Rules, name_servers: Vec<SocketAddr>) -> Self {
         let resolver = Arc::new(Resolver::new(rules, name_servers));
-        Self {
-            resolver,
-            stubs: Stubs::default(),
-            ports: None,
-            files: None,
-            solitude: Solitude::default(),
-        }
+        let destinations =
+            Destinations { resolver, stubs: Arc::default(), ports: None, files: None };
+        Self { destinations, solitude: Solitude::default() }
     }
 
     /// Lets the guest reach its own ports in `ports`, whatever the rules say.
-    pub fn port_space(self, ports: Arc<dyn PortSpace>) -> Self {
-        Self { ports: Some(ports), ..self }
+    pub fn port_space(mut self, ports: Arc<dyn PortSpace>) -> Self {
+        self.destinations.ports = Some(ports);
+        self
     }
 
     /// Allows the socket files that `check` does. Without it, none is allowed.
-    pub fn socket_files(self, check: FileCheck) -> Self {
-        Self { files: Some(check), ..self }
+    pub fn socket_files(mut self, check: FileCheck) -> Self {
+        self.destinations.files = Some(check);
+        self
     }
 
     /// The paths and contents that the guest should see in place of the host's, for lookups to agree with
     /// the rules. `sees_etc` says whether it can read the host's.
     pub fn resolver_files(&self, sees_etc: bool) -> Vec<(&'static str, String)> {
-        self.resolver.files(sees_etc)
+        self.destinations.resolver.files(sees_etc)
     }
 
     /// A name under which the guest has found `address`, and whether a rule for that name must allow private addresses.
     #[doc(hidden)]
     pub fn name_of(&self, address: std::net::IpAddr) -> Option<(String, bool)> {
-        self.resolver.name_of(address)
+        self.destinations.resolver.name_of(address)
     }
 
     /// Replaces the rules, which must have been [adjustable](Rules::adjustable). Connections that exist stay.
     pub fn set_rules(&self, rules: Rules) {
-        self.resolver.set_rules(rules.adjustable(true));
+        self.destinations.resolver.set_rules(rules.adjustable(true));
     }
 
     fn rules(&self) -> Arc<Rules> {
-        self.resolver.rules()
-    }
-
-    /// Judges `address`, and returns where to go for it.
-    async fn route(&self, call: &Call, socket: &Socket, address: &Address) -> Result<Destination> {
-        let is_connect = call.syscall() == S::connect;
-        let unchanged = || Ok(Destination::new(address.clone()));
-        match socket.kind() {
-            _ if *address == Address::default() => unchanged(),
-            // This dissolves a connection.
-            _ if is_connect && address.family() == Some(libc::AF_UNSPEC) => unchanged(),
-            Kind::Udp if socket.is_ipv6() && address.family() == Some(libc::AF_UNSPEC) => {
-                Ok(Destination::new(Address::default()))
-            }
-            Kind::Tcp | Kind::Udp => {
-                let real = self.route_inet(call, socket, address.inet_destination()?).await?;
-                Ok(Destination::new(address.with_inet(real)?))
-            }
-            Kind::UnixStream | Kind::UnixPackets => {
-                // Landlock judges abstract names.
-                let Some(path) = address.path() else { return unchanged() };
-                let target = Target::resolve(call, libc::AT_FDCWD, path, Last::Follow)?;
-                target.file().ok_or(Errno::ENOENT)?;
-                self.files.as_ref().ok_or(Errno::EACCES)?(call, &target)?;
-                Ok(Destination::file(target)?)
-            }
-            Kind::Netlink => unchanged(),
-            _ => Err(call.deny(Errno::EACCES, "a socket of another protocol")),
-        }
-    }
-
-    async fn route_inet(&self, call: &Call, socket: &Socket, to: SocketAddr) -> Result<SocketAddr> {
-        let kind = socket.kind();
-        if let Some(own) = self.ports.as_ref().and_then(|ports| ports.route(socket, to)) {
-            return Ok(own?);
-        }
-        if to.port() == DNS_PORT && self.rules().allows_anything() {
-            return self.stubs.standing_in_for(call, &self.resolver, kind, to);
-        }
-        if self.resolver.permits(call.sandbox(), kind, to).await {
-            return Ok(to);
-        }
-        // libc puts a name's reachable addresses first, and finds them by connections that carry nothing.
-        if (kind, call.syscall()) == (Kind::Udp, S::connect)
-            && PROBED_PORTS.contains(&to.port())
-            && self.rules().allows_anything()
-        {
-            return Ok(socket.mute().map(|()| to)?);
-        }
-        // In a private port space, the host's loopback services are simply not there.
-        let errno = if self.ports.is_some() && to.ip().is_loopback() {
-            Errno::ECONNREFUSED
-        } else {
-            Errno::EACCES
-        };
-        Err(call.deny(errno, format!("{} {to}", if kind == Kind::Tcp { "tcp" } else { "udp" })))
+        self.destinations.resolver.rules()
     }
 
     async fn connect(&self, call: &Call) -> Result<Answer> {
@@ -145,17 +86,19 @@ impl Connect {
         let address = Address::read(call, call.arg(1), call.arg(2))?;
         if is_malformed_for(&socket, &address) {
             // The kernel connects to no such address, and it knows best which error is due.
-            let to = Destination::new(address);
+            let to = Destination::new(address).judged();
             return socket.connect(call, to).await.map(|()| Answer::Value(0));
         }
-        let to = match self.route(call, &socket, &address).await {
+        let to = match self.destinations.judge(call, &socket, &address).await {
             Err(refusal) if socket.kind() == Kind::Tcp => {
                 return answer_by_state(call, &socket).await.unwrap_or(Err(refusal));
             }
             to => to?,
         };
-        let is_plain =
-            || address.inet().is_ok_and(|to| to.port() != DNS_PORT) && self.ports.is_none();
+        let is_plain = || {
+            address.inet().is_ok_and(|to| to.port() != DNS_PORT)
+                && self.destinations.ports.is_none()
+        };
         // Landlock refuses every other port, so the kernel can make this one.
         if self.rules().are_tcp_ports_only()
             && is_plain()
@@ -163,84 +106,95 @@ impl Connect {
         {
             return Ok(Answer::PassDespiteRace);
         }
-        socket.connect(call, to).await.map(|()| Answer::Value(0))
+        if is_diverted(&address, &to) {
+            return socket.connect(call, to).await.map(|()| Answer::Value(0));
+        }
+        let connect =
+            |call| async move { socket.connect(&call, to).await.map(|()| Answer::Value(0)) };
+        Ok(Answer::Emulate(Emulation::new(connect).fallback()))
     }
 
     async fn send(&self, call: &Call) -> Result<Answer> {
-        const MAX_BATCH: u32 = 1024;
-        let flags: i32 = call.arg(if call.syscall() == S::sendmsg { 2 } else { 3 });
-        let opens = flags & libc::MSG_FASTOPEN != 0;
+        let send: args::Send = call.args()?;
+        let opens = send.flags & libc::MSG_FASTOPEN != 0;
         // These take no destination, or none outside the kernel.
         match self.solitude.fixed_kind(call) {
             Some(Kind::Tcp) if !opens => return Ok(Answer::PassDespiteRace),
             Some(Kind::UnixStream | Kind::Netlink) => return Ok(Answer::PassDespiteRace),
             _ => {}
         }
-        let socket = Socket::of(call)?;
-        let send = async |message: Message| {
-            let to = match socket.kind() {
-                Kind::Tcp if !opens => Destination::new(Address::default()),
-                Kind::UnixStream => Destination::new(message.address().clone()),
-                kind => match self.route(call, &socket, message.address()).await {
-                    // A reply to a peer that has closed is lost without an error.
-                    Err(error)
-                        if kind == Kind::Udp
-                            && error.errno() == Some(Errno::ECONNREFUSED)
-                            && self.was_own(message.address()) =>
-                    {
-                        return Ok(message.size());
-                    }
-                    // As for `connect`, the kernel then answers without a look at the address.
-                    Err(_) if kind == Kind::Tcp && socket.peer().is_ok() => {
-                        Destination::new(Address::unnamed())
-                    }
-                    to => to?,
-                },
-            };
-            message.send(call, &socket, to, flags).await
-        };
-        match call.syscall() {
-            S::sendto => return Ok(Answer::Value(send(Message::of_sendto(call)?).await? as i64)),
-            S::sendmsg => {
-                return Ok(Answer::Value(
-                    send(Message::of_header(call, call.arg(1))?).await? as i64,
-                ));
-            }
-            _ => {}
-        }
-        let count = call.arg::<u32>(2).min(MAX_BATCH);
-        for index in 0..count {
-            // A `struct mmsghdr` is 64 bytes, with the length sent after the header's 56.
-            let header = call.arg::<u64>(1).wrapping_add(u64::from(index) * 64);
-            let one = async {
-                let message = Message::of_header(call, header)?;
-                let whole = message.size();
-                let sent = send(message).await?;
-                call.write(GuestPtr::new(header.wrapping_add(56)), &(sent as u32))
-                    .map(|()| sent == whole)
-            };
-            match one.await {
-                Ok(true) => {}
-                Ok(false) => return Ok(Answer::Value((index + 1).into())),
-                Err(error) => {
-                    return if index == 0 { Err(error) } else { Ok(Answer::Value(index.into())) };
+        let mut batch =
+            Batch { socket: Socket::of(call)?, flags: send.flags, messages: Vec::new() };
+        let mut is_as_asked = true;
+        for number in 0..send.count {
+            match self.judge_message(call, &batch.socket, number, opens).await {
+                Ok((message, to)) => {
+                    is_as_asked &=
+                        to.as_ref().is_some_and(|to| !is_diverted(message.address(), to));
+                    batch.messages.push((message, to));
                 }
+                Err(error) if number == 0 => return Err(error),
+                // The kernel too sends what comes before the first failure.
+                Err(_) => return batch.send(call).await,
             }
         }
-        Ok(Answer::Value(count.into()))
+        if !is_as_asked {
+            return batch.send(call).await;
+        }
+        Ok(Answer::Emulate(
+            Emulation::new(|call| async move { batch.send(&call).await }).fallback(),
+        ))
+    }
+
+    /// Message `number` of `call`, and where it goes. `None` if it is lost on the way.
+    async fn judge_message(
+        &self,
+        call: &Call,
+        socket: &Socket,
+        number: usize,
+        opens: bool,
+    ) -> Result<(Message, Option<Destination>)> {
+        let message = match call.syscall() {
+            S::sendto => Message::of_sendto(call)?,
+            _ => Message::of_header(call, batch::header(call, number))?,
+        };
+        let to = match socket.kind() {
+            Kind::Tcp if !opens => Destination::new(Address::default()),
+            Kind::UnixStream => Destination::new(message.address().clone()),
+            kind => match self.destinations.judge(call, socket, message.address()).await {
+                // A reply to a peer that has closed is lost without an error.
+                Err(error)
+                    if kind == Kind::Udp
+                        && error.errno() == Some(Errno::ECONNREFUSED)
+                        && self.was_own(message.address()) =>
+                {
+                    return Ok((message, None));
+                }
+                // As for `connect`, the kernel then answers without a look at the address.
+                Err(_) if kind == Kind::Tcp && socket.peer().is_ok() => {
+                    Destination::new(Address::unnamed())
+                }
+                to => to?,
+            },
+        };
+        Ok((message, Some(to.judged())))
     }
 
     fn was_own(&self, address: &Address) -> bool {
-        let ports = self.ports.as_ref().zip(address.inet().ok());
+        let ports = self.destinations.ports.as_ref().zip(address.inet().ok());
         ports.is_some_and(|(ports, to)| ports.has_had(Kind::Udp, to.port()))
     }
 
     fn renames(&self, kind: Kind) -> bool {
-        self.stubs.has_any(kind) || self.ports.as_ref().is_some_and(|ports| ports.has_moved(kind))
+        self.destinations.stubs.has_any(kind)
+            || self.destinations.ports.as_ref().is_some_and(|ports| ports.has_moved(kind))
     }
 
     fn peer_name(&self, kind: Kind, real: SocketAddr) -> Option<SocketAddr> {
-        self.stubs.meant_by(kind, real).or_else(|| self.ports.as_ref()?.peer_name(kind, real))
+        self.destinations
+            .stubs
+            .meant_by(kind, real)
+            .or_else(|| self.destinations.ports.as_ref()?.peer_name(kind, real))
     }
 
     /// Shows a redirected peer under the address that the guest asked for. No policy rests on this.
@@ -262,6 +216,11 @@ impl Connect {
     }
 }
 
+/// Whether the guest may use `asked` only because the call really goes elsewhere. No other handler may then make it.
+fn is_diverted(asked: &Address, to: &Destination) -> bool {
+    to.target().is_none() && to.address() != asked
+}
+
 /// Whether `address` is too short for an IP `socket`, or of a family that it cannot connect to.
 fn is_malformed_for(socket: &Socket, address: &Address) -> bool {
     let is_wrong_family = match address.family() {
@@ -280,7 +239,7 @@ fn is_malformed_for(socket: &Socket, address: &Address) -> bool {
 /// The kernel gives that result without a look at the address. It is asked with one that leads nowhere,
 /// because another thread may dissolve the connection meanwhile.
 async fn answer_by_state(call: &Call, socket: &Arc<Socket>) -> Option<Result<Answer>> {
-    match socket.connect(call, Destination::new(Address::unnamed())).await {
+    match socket.connect(call, Destination::new(Address::unnamed()).judged()).await {
         Err(error) if matches!(error.errno(), Some(Errno::EINVAL | Errno::EAFNOSUPPORT)) => None,
         result => Some(result.map(|()| Answer::Value(0))),
     }
@@ -290,10 +249,12 @@ impl Handler for Connect {
     fn interests(&self) -> Interests {
         const IPV6_2292RTHDR: i32 = 5;
         const IPV6_2292PKTOPTIONS: i32 = 6;
+        let guard: Box<dyn DestinationGuard> = Box::new(self.destinations.clone());
         let has_address = [Arg::long(4).is_not(0)];
-        let mut interests = Solitude::interests(Interests::new().allowed_only())
-            .calls([S::connect, S::sendmsg, S::sendmmsg])
-            .when(S::sendto, has_address);
+        let mut interests =
+            Solitude::interests(Interests::new().allowed_only().offering(Arc::new(guard)))
+                .calls([S::connect, S::sendmsg, S::sendmmsg])
+                .when(S::sendto, has_address);
         let option = |interests: Interests, (level, name): (i32, i32)| {
             interests.when(S::setsockopt, [Arg::int(1).is(level), Arg::int(2).is(name)])
         };
@@ -304,7 +265,7 @@ impl Handler for Connect {
             .into_iter()
             .chain([(libc::IPPROTO_IP, libc::IP_OPTIONS)])
             .fold(interests, option);
-        if self.rules().may_allow_anything() || self.ports.is_some() {
+        if self.rules().may_allow_anything() || self.destinations.ports.is_some() {
             let renaming = interests
                 .calls([S::getpeername, S::recvmsg, S::recvmmsg])
                 .when(S::recvfrom, has_address);

@@ -7,13 +7,13 @@ use std::time::{Duration, Instant};
 use hickory_proto::op::ResponseCode;
 use hickory_proto::rr::{Name, RData, Record, RecordType};
 use sbx_core::{Control, lock};
-use sbx_handler_broker::socket::Kind;
+use sbx_plugin::shell_word;
 
 use crate::hosts;
 use crate::leases::{Lease, Leases};
 use crate::resolv_conf::ResolvConf;
-use crate::rules::{Domain, LOOPBACK, Rules};
 use crate::upstream::Upstream;
+use sbx_policy::hosts::{Domain, LOOPBACK, Protocol, Rules};
 
 /// How long an address stays open after its TTL, for programs that keep addresses a little longer.
 const GRACE: Duration = Duration::from_secs(60);
@@ -27,7 +27,7 @@ pub(crate) struct Resolver {
 }
 
 /// Why a lookup gave the guest less than it asked for.
-pub(crate) type Refusals = Vec<String>;
+pub(crate) type Refusals = Vec<(String, String)>;
 
 impl Resolver {
     pub(crate) fn new(rules: Rules, name_servers: Vec<SocketAddr>) -> Self {
@@ -99,24 +99,37 @@ impl Resolver {
             .name;
         let text = name.to_name()?.to_ascii().trim_end_matches('.').to_owned();
         Domain::parse(&text)
-            .map(|_| (text, crate::rules::is_private(address) && !name.is_localhost()))
+            .map(|_| (text, sbx_policy::hosts::is_private(address) && !name.is_localhost()))
+    }
+
+    /// The remedy of adding `flag`, which does not help against a rule that denies.
+    pub(crate) fn remedy(&self, flag: &str) -> String {
+        format!(
+            "{flag}{}",
+            if self.rules().denies_anything() { ", if no --net-deny covers it" } else { "" }
+        )
     }
 
     /// Whether the guest may reach `to`. An address whose time is up is checked against its name again.
-    pub(crate) async fn permits(&self, sandbox: &Control, kind: Kind, to: SocketAddr) -> bool {
+    pub(crate) async fn permits(
+        &self,
+        sandbox: &Control,
+        protocol: Protocol,
+        to: SocketAddr,
+    ) -> bool {
         let mut may_renew = true;
         loop {
             let expired = {
                 let leases = lock(&self.leases);
                 let leases = leases.of(to.ip());
-                if self.rules().denies(kind, to, leases.iter().map(|lease| &lease.name)) {
+                if self.rules().denies(protocol, to, leases.iter().map(|lease| &lease.name)) {
                     return false;
                 }
                 let mut fitting = leases.iter().filter(|lease| {
-                    lease.was_asked_for && self.rules().allows_name(kind, to, &lease.name)
+                    lease.was_asked_for && self.rules().allows_name(protocol, to, &lease.name)
                 });
                 match fitting.next() {
-                    _ if self.rules().allows_address(kind, to) => return true,
+                    _ if self.rules().allows_address(protocol, to) => return true,
                     // The one that lasts longest comes first.
                     Some(lease) if lease.is_current() => return true,
                     Some(lease) if std::mem::take(&mut may_renew) => lease.name.clone(),
@@ -138,11 +151,11 @@ impl Resolver {
         refusals: &mut Refusals,
     ) -> Result<Vec<Record>, ResponseCode> {
         let name = asked.to_name().ok_or(ResponseCode::FormErr)?;
-        let mut refuse = |name: &Name, why: String| {
-            refusals.push(format!("dns {}{why}", name.to_ascii().trim_end_matches('.')))
-        };
+        let shown = || name.to_ascii().trim_end_matches('.').to_owned();
+        let mut refuse =
+            |why: &str, remedy: String| refusals.push((format!("dns {}{why}", shown()), remedy));
         if !self.rules().resolves(asked) {
-            refuse(&name, String::new());
+            refuse("", self.remedy(&format!("--net-allow-host {}", shell_word(shown()))));
             return Err(ResponseCode::NXDomain);
         }
         let (mut records, valid_until) = match self.known(asked, &name, kind) {
@@ -157,7 +170,7 @@ impl Resolver {
         };
         let aliases: Vec<_> = records.iter().filter_map(alias).collect();
         if aliases.iter().any(|alias| self.rules().bans(alias)) {
-            refuse(&name, " (an alias of a denied name)".into());
+            refuse(" (an alias of a denied name)", "dropping the --net-deny that covers it".into());
             return Err(ResponseCode::NXDomain);
         }
         let mut leases = lock(&self.leases);
@@ -166,7 +179,10 @@ impl Resolver {
                 return true;
             };
             if !self.rules().reveals(asked, address) {
-                refuse(&name, format!(" (its address {address} is private or denied)"));
+                refuse(
+                    &format!(" (its address {address} is private or denied)"),
+                    self.remedy("--net-allow-private"),
+                );
                 return false;
             }
             let names = aliases.iter().map(|alias| (alias, false)).chain([(asked, true)]);

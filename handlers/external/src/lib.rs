@@ -5,6 +5,7 @@
 //! If it ends or prints anything else, that call and all later ones are refused.
 #![forbid(unsafe_code)]
 
+mod plugin;
 mod process;
 mod protocol;
 
@@ -16,6 +17,7 @@ use std::thread::Builder;
 use std::time::Duration;
 
 use nix::sys::signal::SigSet;
+pub use plugin::plugin;
 use process::Process;
 use sbx_core::text::{duration, escape};
 use sbx_core::{Answer, Call, Error, Handler, Interests, Result, Syscall, lock};

@@ -11,6 +11,7 @@ mod blindness;
 mod files;
 mod heap;
 mod meter;
+mod plugin;
 mod watchdog;
 
 use std::ffi::CString;
@@ -21,6 +22,7 @@ use std::time::Duration;
 
 use meter::Meter;
 use nix::sys::memfd::{MFdFlags, memfd_create};
+pub use plugin::plugin;
 use sbx_core::args::Mmap;
 use sbx_core::{
     Answer, Arg, Call, Control, Errno, Event, Handler, Interests, Result, Syscall, lock, procfs,
@@ -166,7 +168,7 @@ impl Memory {
 }
 
 fn refusal(call: &Call) -> sbx_core::Error {
-    call.deny(Errno::ENOMEM, "max_memory")
+    call.deny_with(Errno::ENOMEM, "max_memory", "a higher --max-memory")
 }
 
 /// Whether an `mremap` is of a mapping that `mmap` would not have been judged for.

@@ -15,7 +15,6 @@ use sbx_handler_broker::{Operation, Request, Target};
 
 use crate::hard_links::{HardLinks, has_other_names};
 use crate::pattern::{Pattern, PatternError, Relation};
-use crate::refusal;
 use crate::search::{Missed, search};
 
 const MAX_PATTERNS: usize = 4096;
@@ -28,7 +27,7 @@ pub struct Denied {
     mirror: Option<Mirror>,
     /// The guest cannot link a denied file, so one search serves the whole run.
     hard_links: OnceLock<HardLinks>,
-    pub(crate) turn: tokio::sync::Mutex<()>,
+    pub(crate) turn: Arc<tokio::sync::Mutex<()>>,
 }
 
 /// A mount that the guest has in place of a real folder.
@@ -352,4 +351,8 @@ fn without_deleted_mark(path: &Path) -> Option<&Path> {
 fn mapped_inodes(process: &Process) -> io::Result<Vec<u64>> {
     let maps = procfs::try_read(process.id(), "maps")?;
     Ok(maps.lines().filter_map(|line| line.split_whitespace().nth(4)?.parse().ok()).collect())
+}
+
+fn refusal(call: &Call, path: &Path) -> Error {
+    crate::refusal(call, path, "dropping the --deny that covers it")
 }

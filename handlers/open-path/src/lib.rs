@@ -10,6 +10,7 @@ mod deny;
 mod hard_links;
 mod listing;
 mod pattern;
+mod plugin;
 mod search;
 mod shared_memory;
 mod view;
@@ -22,6 +23,7 @@ use std::sync::Arc;
 
 pub use deny::Denied;
 pub use pattern::PatternError;
+pub use plugin::plugin;
 use sbx_core::args::Open;
 use sbx_core::{
     Answer, Arg, Call, Emulation, Ending, Errno, Error, Event, Family, Feature, Handler, Interests,
@@ -31,10 +33,12 @@ use sbx_handler_broker::{
     Operation, Request, Target, attribute_interests, close_unlocked_files, context_interests,
     open_peer, watch_context,
 };
+pub use sbx_plugin::VirtualFile;
+use sbx_plugin::shell_word;
 use shared_memory::SharedMemory;
 use view::View;
+pub use virtual_files::Config;
 use virtual_files::VirtualFiles;
-pub use virtual_files::{Config, VirtualFile};
 
 /// Ioctls that change a file or a folder through a read-only descriptor, and whose arguments are too
 /// involved to copy: fs-verity, encryption policies, ext4's migration, and Btrfs subvolumes.
@@ -195,6 +199,16 @@ impl OpenPath {
     }
 
     async fn broker(&self, call: &Call, request: Arc<Request>) -> Result<Answer> {
+        self.judge_then(call, request, Request::proceed).await
+    }
+
+    /// Refuses `request` if it is denied, and otherwise answers with what `make` gives.
+    async fn judge_then(
+        &self,
+        call: &Call,
+        request: Arc<Request>,
+        make: fn(Arc<Request>) -> Answer,
+    ) -> Result<Answer> {
         let changes_names = match request.operation() {
             Operation::Open(how) => {
                 how.flags & libc::O_CREAT != 0 && request.target().file().is_none()
@@ -206,14 +220,15 @@ impl OpenPath {
         };
         let Some(denied) = self.denied.clone().filter(|_| changes_names) else {
             self.refuse_denied(call, &request).await?;
-            return Ok(request.proceed());
+            return Ok(make(request));
         };
         denied.prepare(call, &request).await?;
-        // A rename changes what other paths mean. So each change is judged and made in one turn.
-        Ok(Answer::Emulate(Emulation::new(|call| async move {
-            let _turn = denied.turn.lock().await;
+        // A rename changes what other paths mean. So each change is judged and made in one turn, which begins
+        // when all guards have passed the call and lasts until whoever makes it has done so.
+        Ok(Answer::Emulate(Emulation::new(move |call| async move {
+            let turn = denied.turn.clone().lock_owned().await;
             let call = denied.judge_change(call, &request).await?;
-            request.perform(&call).await
+            call.pinned(|| Ok(turn)).map(|_| make(request))
         })))
     }
 
@@ -231,7 +246,7 @@ impl OpenPath {
                 || is_nameless(target, &path)
                 || operation == Operation::Touch && takes_writes(target))
             {
-                return Err(refusal(call, &path));
+                return Err(refusal(call, &path, format!("-w {}", shell_word(&path))));
             }
         }
         self.broker(call, request).await
@@ -258,8 +273,8 @@ fn takes_writes(target: &Target) -> bool {
         })
 }
 
-fn refusal(call: &Call, path: &Path) -> Error {
-    call.deny(Errno::EACCES, path.as_os_str().as_bytes())
+fn refusal(call: &Call, path: &Path, remedy: impl AsRef<str>) -> Error {
+    call.deny_with(Errno::EACCES, path.as_os_str().as_bytes(), remedy)
 }
 
 impl Handler for OpenPath {
@@ -320,7 +335,12 @@ impl Handler for OpenPath {
         }
         if let Some(request) = self.shared_memory.as_ref().and_then(|memory| memory.redirect(call))
         {
-            return self.broker(call, Arc::new(request?)).await;
+            // No other handler knows where the file really is, so this is more than a fallback.
+            let request = Arc::new(request?);
+            let make = |request: Arc<Request>| {
+                Answer::Emulate(Emulation::new(|call| async move { request.perform(&call).await }))
+            };
+            return self.judge_then(call, request, make).await;
         }
         match call.syscall() {
             S::open | S::openat | S::openat2 | S::creat => self.open(call).await,

@@ -4,12 +4,11 @@ use std::os::fd::AsFd;
 
 use nix::sys::stat::fstat;
 use nix::sys::statfs::{PROC_SUPER_MAGIC, fstatfs};
-use sbx_core::{Answer, Call, Errno, Result, Syscall};
+use sbx_core::args::{DirEntry, ReadDir};
+use sbx_core::{Answer, Call, Errno, Result};
 use sbx_handler_broker::{LockSafeFd, read_folder};
 
 const PROC_ROOT_INODE: u64 = 1;
-/// In both kinds of entry, an inode number and an offset come before the length.
-const LENGTH_AT: usize = 16;
 
 pub(crate) fn list(call: &Call) -> Result<Answer> {
     let folder = match LockSafeFd::copy(call, call.arg(0)) {
@@ -25,33 +24,25 @@ pub(crate) fn list(call: &Call) -> Result<Answer> {
         // By swapping the descriptor a guest could learn which pids exist, which `stat` tells it anyway.
         return Ok(Answer::PassDespiteRace);
     }
-    let name_at = LENGTH_AT + if call.syscall() == Syscall::getdents { 2 } else { 3 };
-    let (mut buffer, mut kept) = (vec![0; call.arg::<u32>(2).min(1 << 16) as usize], Vec::new());
-    // An empty answer would mean the end of the folder.
-    while kept.is_empty() {
+    let request: ReadDir = call.args()?;
+    let is_shown = |entry: &DirEntry| {
+        let pid = entry.name.to_str().and_then(|name| name.parse().ok());
+        pid.is_none_or(|pid| {
+            call.sandbox().host_id(pid).is_some_and(|pid| call.sandbox().contains(pid))
+        })
+    };
+    let mut buffer = vec![0; request.length.min(1 << 16) as usize];
+    loop {
         let length = read_folder(call.syscall(), folder.as_fd(), &mut buffer)?;
-        let mut rest = &buffer[..length];
-        while rest.len() > name_at {
-            let (entry, after) =
-                rest.split_at(u16::from_ne_bytes([rest[LENGTH_AT], rest[LENGTH_AT + 1]]).into());
-            let name = entry[name_at..].split(|byte| *byte == 0).next().unwrap_or_default();
-            let pid = str::from_utf8(name).ok().and_then(|name| name.parse().ok());
-            if pid.is_none_or(|pid| {
-                call.sandbox().host_id(pid).is_some_and(|pid| call.sandbox().contains(pid))
-            }) {
-                kept.extend_from_slice(entry);
-            }
-            rest = after;
-        }
-        if length == 0 {
-            break;
+        let mut entries = request.parse(&buffer[..length])?;
+        entries.retain(is_shown);
+        // An empty answer would mean the end of the folder.
+        if length == 0 || !entries.is_empty() {
+            return request.write(call, &entries).map(Answer::Value);
         }
     }
-    call.write_bytes(call.arg(1), &kept)?;
-    Ok(Answer::Value(kept.len() as i64))
 }
 
-/// Whether the kernel has closed the caller to the supervisor. Under `hidepid`, it then seems not to exist.
 fn is_unreadable(call: &Call) -> bool {
     let link = std::fs::read_link(format!("/proc/{}/exe", call.thread().id()));
     link.is_err_and(|error| matches!(error.raw_os_error(), Some(libc::EACCES | libc::ENOENT)))

@@ -7,10 +7,9 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use sbx_core::args::OpenHow;
-use sbx_core::{Answer, Call, Errno, Result};
+use sbx_core::{Answer, Call, Errno, Error, Result};
 use sbx_handler_broker::Request;
 
-use crate::refusal;
 use crate::virtual_files::{check_flags, serve};
 
 /// World-readable files that tell of the kernel's layout or secrets, or of other processes.
@@ -135,6 +134,10 @@ impl View {
         check_flags(call, &whole, how)?;
         serve(text.as_bytes(), how)
     }
+}
+
+fn refusal(call: &Call, path: &Path) -> Error {
+    crate::refusal(call, path, "-r /proc or -w /proc, unless the view hides it")
 }
 
 /// A zombie has left the process table, but its parent can still ask about it.

@@ -4,76 +4,29 @@ use std::collections::{BTreeMap, HashMap};
 use std::fs::File;
 use std::io::{self, Write};
 use std::os::fd::{AsRawFd, OwnedFd};
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
 use nix::fcntl::{FcntlArg, SealFlag, fcntl};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::sys::uio::pread;
-use sbx_core::args::{OpenHow, PathArg};
+use sbx_core::args::{Access, Decode, FileStatus, OpenHow, Stat};
 use sbx_core::text::show;
 use sbx_core::{Answer, Arg, Call, Errno, Interests, Result, Syscall as S};
 use sbx_handler_broker::{Last, LockSafeFd, Target};
+use sbx_plugin::{VirtualContent, VirtualFile};
 use serde::Deserialize;
-
-use crate::refusal;
 
 const MAX_SOURCE_BYTES: u64 = 64 << 20;
 
-type Maker<T> = Arc<dyn Fn(&Call) -> Result<T> + Send + Sync>;
-
-/// A read-only file at a path that need not exist on the host. It does not appear in listings.
-#[derive(Clone)]
-pub struct VirtualFile {
-    content: Content,
-    has_status: bool,
-}
-
-#[derive(Clone)]
-enum Content {
-    Bytes(Maker<Vec<u8>>),
-    Descriptor(Maker<OwnedFd>),
-}
-
-impl VirtualFile {
-    /// A file that holds `content`.
-    pub fn fixed(content: impl Into<Vec<u8>>) -> Self {
-        let content = content.into();
-        Self::generated(move |_| Ok(content.clone()))
+fn open_file(file: &VirtualFile, call: &Call, path: &Path, how: &OpenHow) -> Result<Answer> {
+    if file.is_read_only() {
+        check_flags(call, path, how)?;
     }
-
-    /// A file whose content is made at each open and `stat`. `generate` must not block.
-    pub fn generated(generate: impl Fn(&Call) -> Result<Vec<u8>> + Send + Sync + 'static) -> Self {
-        Self { content: Content::Bytes(Arc::new(generate)), has_status: true }
-    }
-
-    /// A file that opens as whatever `open` returns, in any mode. This suits an endless stream.
-    pub fn opened_by(open: impl Fn(&Call) -> Result<OwnedFd> + Send + Sync + 'static) -> Self {
-        Self { content: Content::Descriptor(Arc::new(open)), has_status: false }
-    }
-
-    /// Leaves `stat` and `access` to the kernel, so that they need not be intercepted.
-    pub fn without_status(self) -> Self {
-        Self { has_status: false, ..self }
-    }
-
-    fn open(&self, call: &Call, path: &Path, how: &OpenHow) -> Result<Answer> {
-        match &self.content {
-            Content::Bytes(generate) => {
-                check_flags(call, path, how).and_then(|()| serve(&generate(call)?, how))
-            }
-            Content::Descriptor(open) => Ok(Answer::Descriptor {
-                fd: open(call)?,
-                close_on_exec: how.flags & libc::O_CLOEXEC != 0,
-            }),
+    match file.content(call)? {
+        VirtualContent::Bytes(bytes) => serve(&bytes, how),
+        VirtualContent::Descriptor(fd) => {
+            Ok(Answer::Descriptor { fd, close_on_exec: how.flags & libc::O_CLOEXEC != 0 })
         }
-    }
-}
-
-impl std::fmt::Debug for VirtualFile {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str("VirtualFile")
     }
 }
 
@@ -84,7 +37,9 @@ pub(crate) fn check_flags(call: &Call, path: &Path, how: &OpenHow) -> Result<()>
             Err(Errno::EEXIST.into())
         }
         flags if flags & libc::O_DIRECTORY != 0 => Err(Errno::ENOTDIR.into()),
-        flags if flags & (libc::O_ACCMODE | libc::O_TRUNC) != 0 => Err(refusal(call, path)),
+        flags if flags & (libc::O_ACCMODE | libc::O_TRUNC) != 0 => {
+            Err(call.deny(Errno::EACCES, path.as_os_str().as_encoded_bytes()))
+        }
         _ => Ok(()),
     }
 }
@@ -123,7 +78,7 @@ impl VirtualFiles {
     }
 
     pub(crate) fn add_interests(&self, interests: Interests) -> Interests {
-        if !self.0.values().any(|file| file.has_status) {
+        if !self.0.values().any(|file| file.has_status()) {
             return interests;
         }
         // glibc's `fstat` is one of these with an empty path.
@@ -151,17 +106,12 @@ impl VirtualFiles {
     }
 
     pub(crate) fn open(&self, call: &Call, path: &Path, how: &OpenHow) -> Result<Option<Answer>> {
-        self.0.get(path).map(|file| file.open(call, path, how)).transpose()
+        self.0.get(path).map(|file| open_file(file, call, path, how)).transpose()
     }
 
     /// Answers `stat`, `access` and their kin.
     pub(crate) fn inspect(&self, call: &Call) -> Result<Answer> {
-        let from_cwd = matches!(call.syscall(), S::stat | S::lstat | S::access);
-        let (path, next) = if from_cwd {
-            (PathArg::new(libc::AT_FDCWD, call.arg(0)), 1)
-        } else {
-            (PathArg::new(call.arg(0), call.arg(1)), 2)
-        };
+        let Some(path) = call.paths().next() else { return Ok(Answer::Pass) };
         let find = || {
             let spelled = path.read(call).ok().filter(|spelled| self.has_name_of(spelled))?;
             self.0.get(&spelled).or_else(|| {
@@ -173,59 +123,23 @@ impl VirtualFiles {
                 )
             })
         };
-        let Some(VirtualFile { content: Content::Bytes(generate), has_status: true }) = find()
-        else {
+        let Some(file) = find().filter(|file| file.has_status()) else {
             return Ok(Answer::PassDespiteRace);
         };
-        if matches!(call.syscall(), S::access | S::faccessat | S::faccessat2) {
-            let allowed = call.arg::<i32>(next) & (libc::W_OK | libc::X_OK) == 0;
+        if let Some(access) = Access::decode(call) {
+            let allowed = access.mode & (libc::W_OK | libc::X_OK) == 0;
             return Ok(if allowed { Answer::Value(0) } else { Answer::Errno(Errno::EACCES) });
         }
+        let VirtualContent::Bytes(content) = file.content(call)? else {
+            return Ok(Answer::PassDespiteRace);
+        };
         // The owner and the times are those of the guest's own entry in /proc.
-        let own = std::fs::metadata(format!("/proc/{}", call.sandbox().first_pid()))?;
-        let (size, mode, time) =
-            (generate(call)?.len() as u64, u64::from(libc::S_IFREG | 0o444), own.mtime() as u64);
-        let (uid, gid, blocks) = (u64::from(own.uid()), u64::from(own.gid()), size.div_ceil(512));
-        // Both structs as 64-bit words, of which some hold two fields.
-        if call.syscall() == S::statx {
-            let mut words = [0; 32];
-            let head = [
-                u64::from(libc::STATX_BASIC_STATS) | 4096 << 32,
-                0,
-                1 | uid << 32,
-                gid | mode << 32,
-                1,
-                size,
-                blocks,
-                0,
-            ];
-            words[..16].copy_from_slice(&[head, [time, 0, time, 0, time, 0, time, 0]].concat());
-            call.write(call.arg(4), &words)?;
-        } else {
-            call.write(
-                call.arg(next),
-                &[
-                    0,
-                    1,
-                    1,
-                    mode | uid << 32,
-                    gid,
-                    0,
-                    size,
-                    4096,
-                    blocks,
-                    time,
-                    0,
-                    time,
-                    0,
-                    time,
-                    0,
-                    0,
-                    0,
-                    0,
-                ],
-            )?;
-        }
+        let mut status =
+            FileStatus::from(&std::fs::metadata(format!("/proc/{}", call.sandbox().first_pid()))?);
+        (status.device, status.inode, status.links, status.mode) = (0, 1, 1, libc::S_IFREG | 0o444);
+        (status.size, status.block_size) = (content.len() as u64, 4096);
+        status.blocks = status.size.div_ceil(512);
+        call.args::<Stat>()?.write(call, &status)?;
         Ok(Answer::Value(0))
     }
 }

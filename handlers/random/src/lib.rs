@@ -4,15 +4,17 @@
 #![forbid(unsafe_code)]
 
 mod device;
+mod plugin;
 mod streams;
 
 use std::io;
 use std::os::fd::OwnedFd;
 
 use device::Devices;
+pub use plugin::plugin;
 use sbx_core::{
-    Answer, Call, Ending, Errno, Event, Handler, Interests, Process, Reason, Result, Stopped,
-    Syscall,
+    Answer, Call, Ending, Errno, Event, Handler, Interests, Process, Reason, Result, Stage,
+    Stopped, Syscall,
 };
 use sbx_handler_broker::Vdso;
 use streams::Streams;
@@ -80,7 +82,12 @@ impl Random {
 
 impl Handler for Random {
     fn interests(&self) -> Interests {
-        Interests::new().call(Syscall::getrandom).allowed_only().lifecycle().advisory()
+        Interests::new()
+            .stage(Stage::Make)
+            .call(Syscall::getrandom)
+            .allowed_only()
+            .lifecycle()
+            .advisory()
     }
 
     async fn call(&self, call: &Call) -> Result<Answer> {

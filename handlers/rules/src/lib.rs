@@ -3,11 +3,13 @@
 //! Rules look at registers only, so a guest cannot race them.
 #![forbid(unsafe_code)]
 
+mod plugin;
 mod rule;
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
+pub use plugin::plugin;
 use rand_chacha::ChaCha20Rng;
 use rand_chacha::rand_core::{Rng, SeedableRng};
 use rule::{Action, Rule, Written};

@@ -5,6 +5,7 @@
 #![forbid(unsafe_code)]
 
 mod log;
+mod plugin;
 mod tally;
 
 use std::os::unix::process::ExitStatusExt;
@@ -13,6 +14,7 @@ use std::sync::{Mutex, Once, OnceLock};
 use std::time::{Duration, Instant, SystemTime};
 
 use log::Log;
+pub use plugin::plugin;
 use sbx_core::text::show;
 use sbx_core::{
     Answer, Call, Control, Ending, Event, Handler, Interests, Outcome, Reason, Result, Stage,

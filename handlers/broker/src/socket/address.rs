@@ -4,10 +4,12 @@ use std::ffi::OsStr;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+use std::pin::Pin;
 
 use sbx_core::args::{AddressArg, GuestPtr};
 use sbx_core::{Call, Errno, Result};
 
+use super::Socket;
 use crate::Target;
 use crate::sys::MAX_ADDRESS;
 
@@ -125,20 +127,59 @@ impl Address {
 pub struct Destination {
     pub(super) address: Address,
     /// Keeps the address good.
-    _pinned: Option<Target>,
+    pinned: Option<Target>,
+    is_judged: bool,
+}
+
+/// Judges where sockets may go. A guard [offers](sbx_core::Interests::offering) this as a `Box<dyn DestinationGuard>`,
+/// and [`Socket::connect`] and [`Message::send`](super::Message::send) then ask it, whichever handler calls them.
+pub trait DestinationGuard: Send + Sync {
+    /// Refuses `to`, or returns where `socket` must really go for it.
+    fn route<'a>(
+        &'a self,
+        call: &'a Call,
+        socket: &'a Socket,
+        to: Destination,
+    ) -> Pin<Box<dyn Future<Output = Result<Destination>> + Send + 'a>>;
 }
 
 impl Destination {
     /// Exactly `address`. For a socket file use [`file`](Self::file), as its path could change its meaning.
     pub fn new(address: Address) -> Self {
-        Self { address, _pinned: None }
+        Self { address, pinned: None, is_judged: false }
     }
 
     /// The pinned socket file.
     pub fn file(target: Target) -> Result<Self, Errno> {
         Ok(Self {
             address: Address::file(target.existing()?.link_path()?.as_bytes()),
-            _pinned: Some(target),
+            pinned: Some(target),
+            is_judged: false,
         })
+    }
+
+    /// Says that a [`DestinationGuard`] has chosen this, so that none is asked again.
+    pub fn judged(self) -> Self {
+        Self { is_judged: true, ..self }
+    }
+
+    /// The address that the kernel is given.
+    pub fn address(&self) -> &Address {
+        &self.address
+    }
+
+    /// The socket file, if this is a pinned one.
+    pub fn target(&self) -> Option<&Target> {
+        self.pinned.as_ref()
+    }
+
+    /// Puts it through the sandbox's guards, unless it comes from one.
+    pub(super) async fn checked(mut self, call: &Call, socket: &Socket) -> Result<Self> {
+        if !self.is_judged {
+            for (guard, call) in call.offered::<Box<dyn DestinationGuard>>() {
+                self = guard.route(&call, socket, self).await?;
+            }
+        }
+        Ok(self)
     }
 }

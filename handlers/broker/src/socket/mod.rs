@@ -14,7 +14,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-pub use address::{Address, Destination};
+pub use address::{Address, Destination, DestinationGuard};
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use nix::sys::socket::{Shutdown, getsockopt, shutdown, sockopt};
 use nix::sys::stat::{fstat, stat};
@@ -237,8 +237,9 @@ impl Socket {
         }
     }
 
-    /// Connects it, and waits as the guest's own call would.
+    /// Connects it, and waits as the guest's own call would. The sandbox's network rules apply to `to`.
     pub async fn connect(self: &Arc<Self>, call: &Call, to: Destination) -> Result<()> {
+        let to = to.checked(call, self).await?;
         let flags = self.flags()?;
         if flags.contains(OFlag::O_NONBLOCK) || matches!(self.kind, Kind::Udp | Kind::Netlink) {
             return Ok(sys::connect(self.as_fd(), &to.address.0)?);

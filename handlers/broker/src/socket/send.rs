@@ -130,6 +130,7 @@ impl Message {
             // The kernel would keep our copy of the data. This is the error on which senders fall back.
             return Err(Errno::ENOBUFS.into());
         }
+        let to = to.checked(call, socket).await?;
         let _descriptors = self.translate_control(call, socket)?;
         let total = self.size() as u64;
         let is_stream = matches!(socket.kind, Kind::Tcp | Kind::UnixStream);

@@ -1,0 +1,124 @@
+//! The guest's files, as plug-ins see them and add to them.
+
+use std::fs::File;
+use std::os::fd::OwnedFd;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use sbx_core::{Call, Result};
+
+/// What the guest has been granted. All paths are the guest's, absolute and free of links.
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct Files {
+    /// The policy's grants, of either kind, other than those in `/proc`.
+    pub readable: Vec<PathBuf>,
+    /// What may be written, the private folders included.
+    pub writable: Vec<PathBuf>,
+    /// The parts of `/proc` that are granted, relative to it, each with whether it may be written.
+    pub proc: Vec<(PathBuf, bool)>,
+    /// The folder that stands for `/dev/shm`.
+    pub shared_memory: Option<PathBuf>,
+    /// The folders that belong to this run alone, and may be in memory.
+    pub private_folders: Vec<File>,
+    /// The folder of the host that is the guest's root, if it has one of its own.
+    pub root: Option<PathBuf>,
+    /// The copy-on-write working folder.
+    pub mirror: Option<Mirror>,
+}
+
+/// A mount that the guest has in the place of a real folder.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Mirror {
+    /// Its top.
+    pub root: File,
+    /// The guest's path for it.
+    pub shown: PathBuf,
+    /// The real folder.
+    pub real: PathBuf,
+    /// What must be denied, because a grant covers it and no mount does.
+    pub exposed: Vec<PathBuf>,
+}
+
+impl Mirror {
+    /// A mirror with these fields.
+    #[doc(hidden)]
+    pub fn new(root: File, shown: PathBuf, real: PathBuf, exposed: Vec<PathBuf>) -> Self {
+        Self { root, shown, real, exposed }
+    }
+}
+
+/// Makes the text of a file in `/proc`.
+pub type ProcText = Box<dyn Fn(&Call) -> Result<String> + Send + Sync>;
+
+/// What one open of a [`VirtualFile`] gets.
+#[derive(Debug)]
+pub enum VirtualContent {
+    /// These bytes, to read.
+    Bytes(Vec<u8>),
+    /// This open file.
+    Descriptor(OwnedFd),
+}
+
+type Maker<T> = Arc<dyn Fn(&Call) -> Result<T> + Send + Sync>;
+
+/// A read-only file at a path that need not exist on the host. It does not appear in listings.
+#[derive(Clone)]
+pub struct VirtualFile {
+    content: Content,
+    has_status: bool,
+}
+
+#[derive(Clone)]
+enum Content {
+    Bytes(Maker<Vec<u8>>),
+    Descriptor(Maker<OwnedFd>),
+}
+
+impl VirtualFile {
+    /// A file that holds `content`.
+    pub fn fixed(content: impl Into<Vec<u8>>) -> Self {
+        let content = content.into();
+        Self::generated(move |_| Ok(content.clone()))
+    }
+
+    /// A file whose content is made at each open and `stat`. `generate` must not block.
+    pub fn generated(generate: impl Fn(&Call) -> Result<Vec<u8>> + Send + Sync + 'static) -> Self {
+        Self { content: Content::Bytes(Arc::new(generate)), has_status: true }
+    }
+
+    /// A file that opens as whatever `open` returns, in any mode. This suits an endless stream.
+    pub fn opened_by(open: impl Fn(&Call) -> Result<OwnedFd> + Send + Sync + 'static) -> Self {
+        Self { content: Content::Descriptor(Arc::new(open)), has_status: false }
+    }
+
+    /// Leaves `stat` and `access` to the kernel, so that they need not be intercepted.
+    pub fn without_status(self) -> Self {
+        Self { has_status: false, ..self }
+    }
+
+    /// What an open of it by `call` gets.
+    pub fn content(&self, call: &Call) -> Result<VirtualContent> {
+        match &self.content {
+            Content::Bytes(generate) => generate(call).map(VirtualContent::Bytes),
+            Content::Descriptor(open) => open(call).map(VirtualContent::Descriptor),
+        }
+    }
+
+    /// Whether it is a read-only file of bytes, and not [opened by](Self::opened_by) a function.
+    pub fn is_read_only(&self) -> bool {
+        matches!(self.content, Content::Bytes(_))
+    }
+
+    /// Whether `stat` and `access` are to find it.
+    pub fn has_status(&self) -> bool {
+        self.has_status
+    }
+}
+
+impl std::fmt::Debug for VirtualFile {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("VirtualFile")
+    }
+}
