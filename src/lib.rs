@@ -39,7 +39,7 @@ pub use report::{Hint, Learned, Outcome, Report, Settlement};
 pub use run::{Child, Exec, Handle, Running, Sandbox};
 pub use sbx_core::{Denial, Feature, Gap, Host, LaunchError, Registry, Syscall, SyscallSet, text};
 pub use sbx_policy::{
-    Disposal, FsIsolation, Namespace, OnViolation, Policy, PolicyError, profiles,
+    Disposal, FsIsolation, MemoryMode, Namespace, OnViolation, Policy, PolicyError, profiles,
 };
 pub use status::Status;
 

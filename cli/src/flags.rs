@@ -56,6 +56,7 @@ const GROUPS: &[(&str, &[Flag])] = &[
     ]),
     ("Limits", &[
         takes("m max-memory", "SIZE", "max_memory", "Memory in use by the whole tree, such as 512M"),
+        takes("memory-mode", "MODE", "memory_mode", "requests (the default) also refuses large requests; used only measures"),
         takes("P max-processes", "N", "max_processes", "Live processes, the first included [default: 64]"),
         takes("max-threads", "N", "max_threads", "Live threads [default: 4096]"),
         takes("c max-cpu", "PERCENT", "max_cpu", "Share of one core for the whole tree"),

@@ -21,6 +21,10 @@ pub struct Files {
     pub shared_memory: Option<PathBuf>,
     /// The folders that belong to this run alone, and may be in memory.
     pub private_folders: Vec<File>,
+    /// Whether the kernel gives the guest PID, mount and IPC namespaces of its own.
+    pub is_private: bool,
+    /// The files `shm`, `msg` and `sem` of `/proc/sysvipc`, opened in the guest's own IPC namespace, if it has one.
+    pub ipc_tables: Vec<File>,
     /// The folder of the host that is the guest's root, if it has one of its own.
     pub root: Option<PathBuf>,
     /// The copy-on-write working folder.

@@ -46,6 +46,17 @@ pub enum OnViolation {
     Kill,
 }
 
+/// How `max_memory` is enforced.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum MemoryMode {
+    /// A large request that cannot fit fails with `ENOMEM`, and a sandbox that is over the limit is ended.
+    #[default]
+    Requests,
+    /// A sandbox that is over the limit is ended. No call is intercepted.
+    Used,
+}
+
 /// A policy or profile that is not valid. The message names the key, and the file and line if any.
 #[derive(Debug, Clone, thiserror::Error)]
 #[error("{}{}{problem}", place.as_ref().map_or(String::new(), |place| format!("{place}: ")), key.map_or(String::new(), |key| format!("{key}: ")))]
@@ -222,6 +233,8 @@ policy! {
         max_processes: usize = 64, Count, Own;
         /// The most live threads in the sandbox.
         max_threads: usize = 4096, Count, Own;
+        /// How `max_memory` is enforced.
+        memory_mode: MemoryMode = MemoryMode::Requests, Word, Own;
         /// The system calls that are allowed.
         syscalls: SyscallSet = SyscallSet::Default, Word, Strictest;
         /// What a forbidden system call leads to.

@@ -11,7 +11,7 @@ use sbx_core::text::{TIME_UNITS, duration, scaled, show};
 use sbx_core::{Syscall, SyscallSet};
 use toml::Value;
 
-use super::{Disposal, FsIsolation, Namespace, OnViolation};
+use super::{Disposal, FsIsolation, MemoryMode, Namespace, OnViolation};
 
 /// Reads and writes a `T`. An error names the text and gives an example of a good one.
 pub(super) trait Codec<T> {
@@ -297,6 +297,7 @@ words!(SyscallSet: "default" => SyscallSet::Default, "allowlist" => SyscallSet::
 words!(FsIsolation: "auto" => FsIsolation::Auto, "overlayfs" => FsIsolation::Overlayfs, "branchfs" => FsIsolation::Branchfs, "none" => FsIsolation::None);
 words!(Disposal: "commit" => Disposal::Commit, "abort" => Disposal::Abort, "keep" => Disposal::Keep);
 words!(Namespace: "user" => Namespace::User, "pid" => Namespace::Pid, "mount" => Namespace::Mount, "net" => Namespace::Net, "uts" => Namespace::Uts, "ipc" => Namespace::Ipc, "all" => Namespace::All);
+words!(MemoryMode: "requests" => MemoryMode::Requests, "used" => MemoryMode::Used);
 words!(OnViolation: "errno" => OnViolation::Errno, "kill" => OnViolation::Kill);
 
 impl Codec<Syscall> for Word {

@@ -35,7 +35,7 @@ const UNEXPLAINED: FileId = (0, 0);
 const MAX_PINS: usize = 128;
 const MAX_DEPTH: usize = 64;
 /// About what the kernel spends on an inode and its name.
-const ENTRY_COST: u64 = 1024;
+pub(crate) const ENTRY_COST: u64 = 1024;
 /// A search that takes longer than this is not repeated for every measurement.
 const SLOW: Duration = Duration::from_millis(1);
 /// Slow searches take about one part in this many of the time.
@@ -54,7 +54,8 @@ pub(crate) struct Files {
     /// The files that live on without a pin, each with its last known size.
     unpinned: HashMap<WatchDescriptor, (FileId, u64)>,
     inotify: Option<Inotify>,
-    is_tmpfs: HashMap<u64, bool>,
+    /// For each device that has been met, whether its deleted files are counted here.
+    is_counted: HashMap<u64, bool>,
     last: Option<Search>,
 }
 
@@ -102,6 +103,11 @@ impl Files {
         self.folders.push(folder);
     }
 
+    /// Leaves out the files of `device`, which is counted as a whole.
+    pub(crate) fn leave_out(&mut self, device: u64) {
+        self.is_counted.insert(device, false);
+    }
+
     /// Starts to follow a new memfd.
     pub(crate) fn adopt(&mut self, fd: &OwnedFd) -> io::Result<()> {
         self.examine(&link_to(fd)).map(drop)
@@ -110,7 +116,7 @@ impl Files {
     /// If `link` leads to a deleted file in memory, pins that where there is room, and returns its status.
     fn examine(&mut self, link: &Path) -> io::Result<Option<Metadata>> {
         let file = link.metadata()?;
-        if !is_deleted(&file) || self.is_tmpfs.get(&file.dev()) == Some(&false) {
+        if !is_deleted(&file) || self.is_counted.get(&file.dev()) == Some(&false) {
             return Ok(None);
         }
         if self.pinned.contains_key(&(file.dev(), file.ino())) {
@@ -119,8 +125,8 @@ impl Files {
         // The guest may swap the descriptor under the link, so from here on only the pin is asked.
         let pin = Access::open(link)?;
         let (file, is_tmpfs) = (pin.metadata()?, fstatfs(&pin)?.filesystem_type() == TMPFS_MAGIC);
-        self.is_tmpfs.insert(file.dev(), is_tmpfs);
-        if !is_deleted(&file) || !is_tmpfs {
+        let is_counted = *self.is_counted.entry(file.dev()).or_insert(is_tmpfs);
+        if !is_deleted(&file) || !is_counted {
             return Ok(None);
         }
         if self.pinned.len() < MAX_PINS {

@@ -4,7 +4,7 @@
 //! processes share counts once. Address space that is only reserved is free, and so is the page cache.
 //!
 //! A large request that cannot fit gets `ENOMEM`. Growth that no call announces is found by a watchdog,
-//! which ends the sandbox.
+//! which ends the sandbox. With `memory_mode = "used"`, the watchdog works alone.
 #![forbid(unsafe_code)]
 
 mod blindness;
@@ -12,6 +12,7 @@ mod files;
 mod heap;
 mod meter;
 mod plugin;
+mod stores;
 mod watchdog;
 
 use std::ffi::CString;
@@ -25,7 +26,8 @@ use nix::sys::memfd::{MFdFlags, memfd_create};
 pub use plugin::plugin;
 use sbx_core::args::Mmap;
 use sbx_core::{
-    Answer, Arg, Call, Control, Errno, Event, Handler, Interests, Result, Syscall, lock, procfs,
+    Answer, Arg, Call, Control, Errno, Event, Feature, Handler, Interests, Result, Syscall, lock,
+    procfs,
 };
 use sbx_handler_broker::SystemInfo;
 use watchdog::Watchdog;
@@ -38,6 +40,8 @@ pub struct Memory {
     /// `u64::MAX` for none.
     limit: AtomicU64,
     is_adjustable: bool,
+    /// If false, no call is intercepted.
+    judges_requests: bool,
     /// The sandbox that the budget is for, when a call comes from one nested in it.
     own: OnceLock<Control>,
     meter: Mutex<Meter>,
@@ -61,6 +65,7 @@ impl Memory {
         Self {
             limit: limit.unwrap_or(u64::MAX).into(),
             is_adjustable: false,
+            judges_requests: true,
             own: OnceLock::new(),
             meter: Mutex::default(),
             watchdog: Mutex::default(),
@@ -88,9 +93,10 @@ impl Memory {
         self.measure(sandbox, 0)
     }
 
-    /// Also counts the files beneath `folder`, if that is on a tmpfs.
+    /// Also counts the files beneath `folder`, if that is on a tmpfs. For the top folder of a tmpfs, the
+    /// kernel's totals serve, and nothing is searched.
     pub fn counting(self, folder: OwnedFd) -> Self {
-        lock(&self.meter).files.add_folder(folder);
+        lock(&self.meter).add_folder(folder);
         self
     }
 
@@ -195,6 +201,10 @@ impl Handler for Memory {
         let Some(limit) = self.limit().or(self.is_adjustable.then_some(u64::MAX)) else {
             return Interests::new();
         };
+        if !self.judges_requests {
+            // Without ptrace, the tree can be neither listed nor held still.
+            return Interests::new().needs(Feature::Ptrace);
+        }
         // Smaller requests are too frequent to judge one by one, and are left to the watchdog.
         let large = (limit / 64).clamp(SMALL, 1 << 20);
         let flags = Arg::int(3);
@@ -247,6 +257,9 @@ impl Handler for Memory {
     }
 
     fn watch(&self, sandbox: &Control) -> Option<Duration> {
+        if !self.judges_requests && self.limit().is_some() {
+            self.own.get_or_init(|| sandbox.clone());
+        }
         Some(lock(&self.watchdog).inspect(self, sandbox))
     }
 }
@@ -276,6 +289,13 @@ mod tests {
             Verdict::Continued
         );
         assert_eq!(map(1 << 40, libc::PROT_WRITE, libc::MAP_SHARED), Verdict::Continued);
+    }
+
+    #[test]
+    fn the_watchdog_alone_intercepts_nothing() {
+        let memory = Memory { judges_requests: false, ..Memory::new(Some(64 << 20)) };
+        assert_eq!(memory.interests().syscalls(), []);
+        assert!(memory.interests().has_need(Feature::Ptrace));
     }
 
     #[test]

@@ -1,12 +1,16 @@
 //! Adding up what a process tree has in use.
 
 use std::collections::HashMap;
+use std::os::fd::OwnedFd;
 use std::sync::OnceLock;
 
+use nix::sys::memfd::{MFdFlags, memfd_create};
+use nix::sys::stat::fstat;
 use sbx_core::{Control, Process, procfs};
 
 use crate::blindness::Blindness;
 use crate::files::{FileId, Files};
+use crate::stores::{self, ALL_FILES, SEGMENTS, Stores};
 
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Usage {
@@ -18,6 +22,7 @@ pub(crate) struct Usage {
 #[derive(Debug, Default)]
 pub(crate) struct Meter {
     pub(crate) files: Files,
+    pub(crate) stores: Stores,
     /// Set if the latest measurement left something out.
     pub(crate) blindness: Option<Blindness>,
     /// How many bytes the [`Counters`] of one process can be too low by.
@@ -100,6 +105,16 @@ impl Counters {
 }
 
 impl Meter {
+    pub(crate) fn add_folder(&mut self, folder: OwnedFd) {
+        match stores::whole_tmpfs(&folder) {
+            Some(device) => {
+                self.files.leave_out(device);
+                self.stores.file_systems.insert(device, folder);
+            }
+            None => self.files.add_folder(folder),
+        }
+    }
+
     /// The usage: an upper bound if that is no more than `close_enough`, and otherwise exact.
     pub(crate) fn measure(&mut self, sandbox: &Control, close_enough: u64) -> Usage {
         self.blindness = None;
@@ -110,13 +125,19 @@ impl Meter {
             counter_error(&release.unwrap_or_default().to_string_lossy(), sandbox.cores() as u64)
         });
         let mapped: u64 = all.iter().map(|counters| counters.pages + counters.tables + error).sum();
+        let stores = self.stores.sizes().unwrap_or_else(|error| {
+            self.blindness = Some(Blindness::Failed(error));
+            HashMap::new()
+        });
+        let stored: u64 = stores.values().sum();
         let mut files = match self.files.recent_total() {
             Some(0) => HashMap::new(),
-            Some(total) if mapped + total <= close_enough => {
-                return Usage { bytes: mapped + total, exact: false };
+            Some(total) if mapped + stored + total <= close_enough => {
+                return Usage { bytes: mapped + stored + total, exact: false };
             }
             _ => self.files.sizes(sandbox, &mut self.blindness),
         };
+        files.extend(stores);
         files.retain(|_, size| *size > 0);
         let bytes = mapped + files.values().sum::<u64>();
         let exact = all.len() <= 1 && files.is_empty() && error == 0;
@@ -160,7 +181,8 @@ fn discount_mapped(tid: u32, files: &mut HashMap<FileId, u64>) {
         {
             *size = size.saturating_sub(share);
         } else if line.starts_with(|c: char| c.is_ascii_digit() || c.is_ascii_lowercase()) {
-            mapped = shared_file(line);
+            let entry = |id: FileId| if files.contains_key(&id) { id } else { (id.0, ALL_FILES) };
+            mapped = shared_file(line).map(entry);
         }
     }
 }
@@ -172,7 +194,19 @@ fn shared_file(header: &str) -> Option<FileId> {
     let (major, minor) = fields.nth(1)?.split_once(':')?;
     let device =
         libc::makedev(u32::from_str_radix(major, 16).ok()?, u32::from_str_radix(minor, 16).ok()?);
-    Some((device, fields.next()?.parse().ok()?))
+    let inode = fields.next()?.parse().ok()?;
+    let is_segment = fields.next().is_some_and(|name| name.starts_with("/SYSV"))
+        && Some(device) == device_of_shared_memory();
+    Some((if is_segment { SEGMENTS } else { device }, inode))
+}
+
+/// The kernel's own tmpfs, which holds memfds, segments and shared anonymous memory.
+fn device_of_shared_memory() -> Option<u64> {
+    static DEVICE: OnceLock<u64> = OnceLock::new();
+    DEVICE.get().copied().or_else(|| {
+        let device = fstat(memfd_create(c"sbx", MFdFlags::MFD_CLOEXEC).ok()?).ok()?.st_dev;
+        Some(*DEVICE.get_or_init(|| device))
+    })
 }
 
 #[cfg(test)]

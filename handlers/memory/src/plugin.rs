@@ -2,20 +2,23 @@
 
 use std::sync::Arc;
 
-use sbx_core::Call;
+use sbx_core::{Call, lock};
 use sbx_plugin::{Error, MemoryBudget, Plugin, Setup};
+use sbx_policy::MemoryMode;
 
 use crate::Memory;
 
-const KEYS: [&str; 1] = ["max_memory"];
-
 /// The `memory` plug-in. Without a limit, it still measures for the report.
 pub fn plugin() -> Plugin {
-    Plugin::new("memory", build).keys(KEYS).always().replaceable()
+    Plugin::new("memory", build).keys(["max_memory", "memory_mode"]).always().replaceable()
 }
 
 fn build(setup: &mut Setup<'_>) -> Result<(), Error> {
     let mut memory = Memory::new(setup.policy().max_memory).adjustable(setup.is_adjustable());
+    memory.judges_requests = setup.policy().memory_mode == MemoryMode::Requests;
+    for table in &setup.files().ipc_tables {
+        lock(&memory.meter).stores.ipc_tables.push(table.try_clone()?);
+    }
     for folder in &setup.files().private_folders {
         memory = memory.counting(folder.try_clone()?.into());
     }
@@ -24,7 +27,7 @@ fn build(setup: &mut Setup<'_>) -> Result<(), Error> {
     setup.offer::<dyn MemoryBudget>(memory.clone());
     let measured = memory.clone();
     setup.report_memory(move |sandbox| measured.in_use(sandbox));
-    setup.on_update(KEYS, move |policy| memory.set_limit(policy.max_memory));
+    setup.on_update(["max_memory"], move |policy| memory.set_limit(policy.max_memory));
     Ok(())
 }
 

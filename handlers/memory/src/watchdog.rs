@@ -1,11 +1,12 @@
 //! Deciding when to measure, and ending a sandbox that is over its budget.
 //!
-//! Memory cannot grow without CPU time. So an idle tree is never measured, and a busy one more often
+//! Memory cannot grow without CPU time. So an idle tree is seldom or never measured, and a busy one more often
 //! the closer it is to the limit.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
+use nix::time::ClockId;
 use sbx_core::{Control, Ending, Reason, lock};
 
 use crate::Memory;
@@ -15,10 +16,12 @@ use crate::meter::Usage;
 /// times as long, and huge pages about this long.
 const FILL_RATE: f64 = 8e9;
 const SHORTEST: Duration = Duration::from_millis(1);
-/// How often a busy tree is measured for the report's peak alone.
-const LONGEST: Duration = Duration::from_millis(50);
-/// Exact measurements for the peak take no more than one part in this many of the time.
-const THRIFT: u32 = 50;
+/// How often a busy tree is measured for the report's peak alone, if that is cheap.
+const USUAL: Duration = Duration::from_millis(50);
+/// The same if it is not. This also bounds the time until a lowered limit is noticed.
+const LONGEST: Duration = Duration::from_millis(250);
+/// Measurements for the peak take about one part in this many of a core's time, and the exact ones as much again.
+const THRIFT: u32 = 200;
 /// How long a tree that cannot be measured is held still before it is ended.
 const BLIND_PATIENCE: Duration = Duration::from_secs(1);
 
@@ -39,6 +42,8 @@ struct Sample {
     bytes: u64,
     cpu_time: Duration,
     taken: Instant,
+    /// When the next one is due for the peak, counted from `taken`.
+    period: Duration,
 }
 
 impl Watchdog {
@@ -47,26 +52,33 @@ impl Watchdog {
         let limit = memory.limit.load(Relaxed);
         let Some(last) = self.last else {
             // A program that has only just started has nothing to measure.
-            self.last = Some(Sample { bytes: 0, cpu_time: Duration::ZERO, taken: Instant::now() });
-            return time_to_fill(limit, 2);
+            let (cpu_time, taken) = (Duration::ZERO, Instant::now());
+            self.last = Some(Sample { bytes: 0, cpu_time, taken, period: USUAL });
+            return time_to_fill(limit, 2).min(USUAL);
         };
+        let (began, mut period) = (own_cpu_time(), last.period);
         let cpu_time = sandbox.cpu_time();
         let mut at_most = last.bytes.saturating_add(
             (cpu_time.saturating_sub(last.cpu_time).as_secs_f64() * FILL_RATE) as u64,
         );
-        if at_most > limit || (at_most > last.bytes && last.taken.elapsed() >= LONGEST) {
+        // Where forks are not traced, a guest can hide CPU time, so a tree that seems idle may not be.
+        let is_doubted = !memory.judges_requests && limit != u64::MAX;
+        let is_due = if at_most > last.bytes { period } else { LONGEST } <= last.taken.elapsed();
+        if at_most > limit || is_due && (at_most > last.bytes || is_doubted) {
             at_most = self.measure(memory, sandbox, limit);
-            self.last = Some(Sample { bytes: at_most, cpu_time, taken: Instant::now() });
+            period = (own_cpu_time().saturating_sub(began) * THRIFT).clamp(USUAL, LONGEST);
+            self.last = Some(Sample { bytes: at_most, cpu_time, taken: Instant::now(), period });
         }
         let cores = *self.cores.get_or_insert_with(|| sandbox.cores());
-        time_to_fill(
-            limit.saturating_sub(at_most).saturating_add(limit / 8),
-            cores.min(sandbox.thread_count() + 1),
-        )
+        let room = limit.saturating_sub(at_most).saturating_add(limit / 8);
+        if time_to_fill(room, cores) >= period {
+            return period;
+        }
+        time_to_fill(room, cores.min(sandbox.thread_count() + 1)).min(period)
     }
 
     fn measure(&mut self, memory: &Memory, sandbox: &Control, limit: u64) -> u64 {
-        let began = Instant::now();
+        let (began, cpu_before) = (Instant::now(), own_cpu_time());
         let affordable = self.affordable_from.is_none_or(|from| from <= began);
         let mut usage = measure_or_end(memory, sandbox, u64::MAX);
         // This thread competes with the guests for a core, and they grow all through a slow, exact
@@ -98,7 +110,7 @@ impl Watchdog {
         if usage.exact {
             self.slack = self.bound.saturating_sub(usage.bytes);
             self.peak = self.peak.max(usage.bytes);
-            self.affordable_from = Some(began + began.elapsed() * THRIFT);
+            self.affordable_from = Some(began + own_cpu_time().saturating_sub(cpu_before) * THRIFT);
             sandbox.record_memory(usage.bytes);
         }
         memory.estimate.store(usage.bytes, Relaxed);
@@ -121,8 +133,13 @@ fn measure_or_end(memory: &Memory, sandbox: &Control, close_enough: u64) -> Usag
             return usage;
         }
         still.get_or_insert_with(|| sandbox.pause());
-        std::thread::sleep(began.elapsed().clamp(SHORTEST, LONGEST));
+        std::thread::sleep(began.elapsed().clamp(SHORTEST, USUAL));
     }
+}
+
+/// The CPU time of this thread.
+fn own_cpu_time() -> Duration {
+    ClockId::CLOCK_THREAD_CPUTIME_ID.now().map_or(Duration::ZERO, Duration::from)
 }
 
 fn time_to_fill(bytes: u64, cores: usize) -> Duration {
