@@ -44,6 +44,8 @@ const GROUPS: &[(&str, &[Flag])] = &[
         takes("w writable", "PATH", "fs_writable", "Allow writing it too"),
         takes("deny", "PATH|GLOB", "fs_denied", "Carve this out of the grants, such as '**/.env'"),
         sets("no-base", "base", false, "Drop the base policy: system programs, libraries, devices and TMPDIR"),
+        sets("private", "private", true, "Give the guest its own /tmp, /proc, /dev/shm, terminals, IPC, runtime folder and caches"),
+        sets("no-private", "private", false, "Turn that off, as under a profile that has it"),
     ]),
     ("Working folder", &[
         takes("workdir", "DIR", "workdir", "Start there, with a copy-on-write view of it"),
@@ -57,7 +59,7 @@ const GROUPS: &[(&str, &[Flag])] = &[
     ("Limits", &[
         takes("m max-memory", "SIZE", "max_memory", "Memory in use by the whole tree, such as 512M"),
         takes("memory-mode", "MODE", "memory_mode", "requests (the default) also refuses large requests; used only measures"),
-        takes("P max-processes", "N", "max_processes", "Live processes, the first included [default: 64]"),
+        takes("P max-processes", "N", "max_processes", "Live processes, the first included [default: 64, or --max-threads under --private]"),
         takes("max-threads", "N", "max_threads", "Live threads [default: 4096]"),
         takes("c max-cpu", "PERCENT", "max_cpu", "Share of one core for the whole tree"),
         takes("t timeout", "DURATION", "timeout", "Wall time, such as 30, 0.5 or 2m"),

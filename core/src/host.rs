@@ -37,6 +37,17 @@ pub struct Host {
 }
 
 impl Host {
+    /// Whether the running kernel has this version or a later one.
+    #[doc(hidden)]
+    pub fn is_linux_at_least(major: u32, minor: u32) -> bool {
+        let version = || {
+            let system = nix::sys::utsname::uname().ok()?;
+            let mut numbers = system.release().to_str()?.split(|c: char| !c.is_ascii_digit());
+            Some((numbers.next()?.parse::<u32>().ok()?, numbers.next()?.parse::<u32>().ok()?))
+        };
+        version().is_some_and(|version| version >= (major, minor))
+    }
+
     /// Tries each feature, in a thread and a process made for the purpose.
     pub fn probe() -> Self {
         let trial = || {
@@ -96,12 +107,7 @@ impl Host {
 /// Whether the kernel has commit cce436aafc2a. No trial can show that a race is absent, so this goes by the
 /// version, and an older kernel with a backport counts as lacking it.
 fn keeps_replies() -> bool {
-    let version = || {
-        let system = nix::sys::utsname::uname().ok()?;
-        let mut numbers = system.release().to_str()?.split(|c: char| !c.is_ascii_digit());
-        Some((numbers.next()?.parse::<u32>().ok()?, numbers.next()?.parse::<u32>().ok()?))
-    };
-    version().is_some_and(|version| version >= (6, 18))
+    Host::is_linux_at_least(6, 18)
 }
 
 /// The kernel checks the right to copy before it looks the descriptor up, so none need be open.

@@ -4,6 +4,7 @@ use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use rustix::fs::{Mode, OFlags};
+use rustix::io::Errno;
 use rustix::mount::MountAttrFlags;
 use rustix::thread::move_into_link_name_space;
 
@@ -41,6 +42,38 @@ impl Namespaces {
     /// A `proc` file system that shows the members of `init`'s namespace.
     #[doc(hidden)]
     pub fn new_proc(&self, init: &Init) -> io::Result<Mount> {
+        let flags = proc_flags()?;
+        self.beside(init, || mounts::create(c"proc", &[], flags))
+    }
+
+    /// Two file systems as [`new_proc`](Self::new_proc) makes them. With `id_limit`, every process and thread in
+    /// the namespace gets a lower id than that.
+    ///
+    /// Give a limit only from Linux 6.14 on. Until then, the kernel has one limit for the whole host.
+    #[doc(hidden)]
+    pub fn new_proc_pair(&self, init: &Init, id_limit: Option<usize>) -> io::Result<[Mount; 2]> {
+        let (flags, id_limit) = (proc_flags()?, id_limit.map(|limit| limit.to_string()));
+        self.beside(init, || {
+            let pair = [mounts::create(c"proc", &[], flags)?, mounts::create(c"proc", &[], flags)?];
+            if let Some(limit) = &id_limit {
+                let flags = OFlags::WRONLY | OFlags::CLOEXEC;
+                let setting = rustix::fs::openat(&pair[0].0, c"sys/kernel/pid_max", flags, Mode::empty())?;
+                rustix::io::write(setting, limit.as_bytes())?;
+            }
+            Ok(pair)
+        })
+    }
+
+    /// Runs `work` in `init`'s namespace. A new `proc` shows the namespace of the process that mounts it.
+    fn beside<T>(&self, init: &Init, work: impl Fn() -> Result<T, Errno>) -> io::Result<T> {
+        self.inside(|| {
+            move_into_link_name_space(init.as_fd(), None)?;
+            sys::in_inner_helper(&work)
+        })
+    }
+}
+
+fn proc_flags() -> io::Result<MountAttrFlags> {
         use MountAttrFlags as Flags;
         let flags = Flags::MOUNT_ATTR_NOSUID | Flags::MOUNT_ATTR_NODEV | Flags::MOUNT_ATTR_NOEXEC;
         // The kernel wants access times to be treated as on the host's.
@@ -52,10 +85,5 @@ impl Namespaces {
         };
         let mut flags = flags | times;
         flags.set(Flags::MOUNT_ATTR_NODIRATIME, host & libc::ST_NODIRATIME != 0);
-        // The kernel takes the namespace of the process that mounts.
-        self.inside(|| {
-            move_into_link_name_space(init.as_fd(), None)?;
-            sys::in_inner_helper(|| mounts::create(c"proc", &[], flags))
-        })
-    }
+    Ok(flags)
 }

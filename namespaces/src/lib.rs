@@ -6,6 +6,7 @@
 
 mod init;
 mod mounts;
+mod plan;
 mod sys;
 
 use std::ffi::{CStr, CString};
@@ -17,6 +18,7 @@ use std::path::Path;
 
 pub use init::Init;
 pub use mounts::{Mount, Use};
+pub use plan::{Made, Plan, Planned};
 use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
 use rustix::mount::MountFlags;
@@ -35,6 +37,8 @@ pub enum Kind {
     Uts,
     /// System V IPC and message queues.
     Ipc,
+    /// The view of control groups, in which the caller's own is the top.
+    Cgroup,
 }
 
 impl Kind {
@@ -44,6 +48,7 @@ impl Kind {
             Self::Net => (libc::CLONE_NEWNET, c"/proc/self/ns/net"),
             Self::Uts => (libc::CLONE_NEWUTS, c"/proc/self/ns/uts"),
             Self::Ipc => (libc::CLONE_NEWIPC, c"/proc/self/ns/ipc"),
+            Self::Cgroup => (libc::CLONE_NEWCGROUP, c"/proc/self/ns/cgroup"),
         }
     }
 }
@@ -59,24 +64,29 @@ pub struct Namespaces {
 impl Namespaces {
     /// Makes a user namespace and one of each of `kinds`. Call it from a thread that is not confined.
     pub fn new(kinds: &[Kind]) -> io::Result<Self> {
-        const ALL: [Kind; 4] = [Kind::Mount, Kind::Net, Kind::Uts, Kind::Ipc];
+        const ALL: [Kind; 5] = [Kind::Mount, Kind::Net, Kind::Uts, Kind::Ipc, Kind::Cgroup];
         let wanted = ALL.map(|kind| kinds.contains(&kind).then(|| kind.flag_and_link()));
         let flags = wanted.iter().flatten().fold(libc::CLONE_NEWUSER, |all, (flag, _)| all | flag);
+        let [own_user, own_group] = [geteuid().as_raw(), getegid().as_raw()].map(|id| format!("{id} {id} 1"));
+        let map_user = || write(c"/proc/self/uid_map", &own_user);
+        let map_group = || write(c"/proc/self/setgroups", "deny").and_then(|()| write(c"/proc/self/gid_map", &own_group));
+        let is_root = geteuid().is_root();
         let ((user, others), helper) = sys::in_helper(flags, || {
+            if !is_root {
+                map_user().and_then(|()| map_group())?;
+            }
             let hold = |link| rustix::fs::open(link, OFlags::CLOEXEC, Mode::empty());
             Ok((hold(c"/proc/self/ns/user")?, wanted.map(|kind| kind.map(|(_, link)| hold(link)))))
         })?;
         let all = [Ok(user)].into_iter().chain(others.into_iter().flatten());
         let all = all.collect::<Result<_, _>>()?;
-        let maps_every_id = geteuid().is_root() && map_every_id(helper.pid(), "uid_map").is_ok();
+        let maps_every_id = is_root && map_every_id(helper.pid(), "uid_map").is_ok();
         let this = Self { all, maps_every_id };
-        let own = |id: u32| format!("{id} {id} 1");
-        if !maps_every_id {
-            this.write(c"/proc/self/uid_map", &own(geteuid().as_raw()))?;
+        if is_root && !maps_every_id {
+            this.inside(map_user)?;
         }
-        if !maps_every_id || map_every_id(helper.pid(), "gid_map").is_err() {
-            this.write(c"/proc/self/setgroups", "deny")?;
-            this.write(c"/proc/self/gid_map", &own(getegid().as_raw()))?;
+        if is_root && (!maps_every_id || map_every_id(helper.pid(), "gid_map").is_err()) {
+            this.inside(map_group)?;
         }
         Ok(this)
     }
@@ -137,10 +147,6 @@ impl Namespaces {
             write(c"/proc/self/gid_map", &group)?;
             rustix::fs::open(c"/proc/self/ns/user", OFlags::CLOEXEC, Mode::empty())
         })
-    }
-
-    fn write(&self, path: &CStr, text: &str) -> io::Result<()> {
-        self.inside(|| write(path, text))
     }
 
     fn inside<T>(&self, work: impl Fn() -> Result<T, Errno>) -> io::Result<T> {

@@ -22,7 +22,20 @@ use crate::{Namespaces, sys};
 /// A mount that is in no file tree yet.
 #[derive(Debug)]
 #[doc(hidden)]
-pub struct Mount(OwnedFd);
+pub struct Mount(pub(crate) OwnedFd);
+
+impl From<Mount> for OwnedFd {
+    fn from(mount: Mount) -> Self {
+        mount.0
+    }
+}
+
+pub(crate) const COPY_FLAGS: OpenTreeFlags = OpenTreeFlags::OPEN_TREE_CLONE
+    .union(OpenTreeFlags::OPEN_TREE_CLOEXEC)
+    .union(OpenTreeFlags::AT_RECURSIVE);
+
+pub(crate) const TERMINAL_OPTIONS: [(&CStr, &CStr); 3] =
+    [(c"ptmxmode", c"666"), (c"mode", c"620"), (c"max", c"256")];
 
 /// What a copy of a mount allows.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -37,21 +50,39 @@ pub enum Use {
     ReadFiles,
 }
 
+impl Use {
+    pub(crate) fn limits(self) -> MountAttrFlags {
+        match self {
+            Self::Any => MountAttrFlags::empty(),
+            Self::Read => MountAttrFlags::MOUNT_ATTR_RDONLY,
+            Self::ReadFiles => MountAttrFlags::MOUNT_ATTR_RDONLY | MountAttrFlags::MOUNT_ATTR_NODEV,
+        }
+    }
+}
+
 fn c_path(path: &Path) -> io::Result<CString> {
     Ok(CString::new(path.as_os_str().as_bytes())?)
 }
 
-/// An option with an empty value is a flag.
 pub(crate) fn create(
     kind: &CStr,
     options: &[(&CStr, &CStr)],
     flags: MountAttrFlags,
 ) -> Result<Mount, Errno> {
+    create_with(kind, options, flags)
+}
+
+/// An option with an empty value is a flag.
+pub(crate) fn create_with(
+    kind: &CStr,
+    options: &[(&CStr, impl AsRef<CStr>)],
+    flags: MountAttrFlags,
+) -> Result<Mount, Errno> {
     let context = mount::fsopen(kind, FsOpenFlags::FSOPEN_CLOEXEC)?;
     for (key, value) in options {
-        match value.is_empty() {
-            true => mount::fsconfig_set_flag(&context, *key)?,
-            false => mount::fsconfig_set_string(&context, *key, *value)?,
+        match value.as_ref() {
+            value if value.is_empty() => mount::fsconfig_set_flag(&context, *key)?,
+            value => mount::fsconfig_set_string(&context, *key, value)?,
         }
     }
     mount::fsconfig_create(&context)?;
@@ -68,17 +99,9 @@ impl Namespaces {
     #[doc(hidden)]
     pub fn copy(&self, path: &Path, allowed: Use) -> io::Result<Mount> {
         let path = c_path(path)?;
-        let flags = OpenTreeFlags::OPEN_TREE_CLONE
-            | OpenTreeFlags::OPEN_TREE_CLOEXEC
-            | OpenTreeFlags::AT_RECURSIVE;
-        let limits = match allowed {
-            Use::Any => MountAttrFlags::empty(),
-            Use::Read => MountAttrFlags::MOUNT_ATTR_RDONLY,
-            Use::ReadFiles => MountAttrFlags::MOUNT_ATTR_RDONLY | MountAttrFlags::MOUNT_ATTR_NODEV,
-        };
         self.inside(|| {
-            let tree = mount::open_tree(CWD, &*path, flags)?;
-            sys::restrict_mounts(tree.as_fd(), limits.bits(), true).map(|()| Mount(tree))
+            let tree = mount::open_tree(CWD, &*path, COPY_FLAGS)?;
+            sys::restrict_mounts(tree.as_fd(), allowed.limits().bits(), true).map(|()| Mount(tree))
         })
     }
 
@@ -91,8 +114,7 @@ impl Namespaces {
     /// A set of pseudo-terminals that no one outside shares.
     #[doc(hidden)]
     pub fn new_terminals(&self) -> io::Result<Mount> {
-        let options = [(c"ptmxmode", c"666"), (c"mode", c"620"), (c"max", c"256")];
-        self.inside(|| create(c"devpts", &options, MountAttrFlags::MOUNT_ATTR_NOSUID))
+        self.inside(|| create(c"devpts", &TERMINAL_OPTIONS, MountAttrFlags::MOUNT_ATTR_NOSUID))
     }
 
     /// The folder `lower` under a layer in memory of at most `size` bytes, and the folder that holds that

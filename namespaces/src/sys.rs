@@ -161,8 +161,11 @@ pub(crate) fn restrict_mounts(
     limits: u32,
     is_recursive: bool,
 ) -> Result<(), Errno> {
-    // `struct mount_attr`: what to set, what to clear, propagation, and a user namespace.
-    let change = [u64::from(limits), 0, libc::MS_PRIVATE, 0];
+    change_mounts(tree, [u64::from(limits), 0, libc::MS_PRIVATE, 0], is_recursive)
+}
+
+/// `change` is a `struct mount_attr`: what to set, what to clear, propagation, and a user namespace.
+fn change_mounts(tree: BorrowedFd<'_>, change: [u64; 4], is_recursive: bool) -> Result<(), Errno> {
     let flags = libc::AT_EMPTY_PATH | if is_recursive { libc::AT_RECURSIVE } else { 0 };
     // SAFETY: the path and `change` live through the call, and the size is that of `change`.
     check(unsafe {
@@ -177,6 +180,12 @@ pub(crate) fn restrict_mounts(
         )
     })
     .map(drop)
+}
+
+/// The kernel refuses this for a mount that was read-only outside the user namespace.
+pub(crate) fn make_writable(top: BorrowedFd<'_>) -> Result<(), Errno> {
+    let clear = rustix::mount::MountAttrFlags::MOUNT_ATTR_RDONLY.bits();
+    change_mounts(top, [0, clear.into(), 0, 0], false)
 }
 
 pub(crate) fn raise_loopback() -> Result<(), Errno> {

@@ -11,6 +11,7 @@ pub mod hosts;
 mod namespaces;
 mod nesting;
 pub mod profiles;
+mod tasks;
 mod values;
 mod workdir;
 
@@ -115,11 +116,12 @@ macro_rules! policy {
             pub env: BTreeMap<OsString, OsString>,
             /// Handlers to make from the [`Registry`](sbx_core::Registry), in order, with their settings.
             pub handlers: Vec<(String, Settings)>,
+            process_limit: tasks::Given,
         }
 
         impl Default for Policy {
             fn default() -> Self {
-                Self { $($l: Vec::new(),)* $($o: None,)* $($s: $default,)* env: BTreeMap::new(), handlers: Vec::new() }
+                Self { $($l: Vec::new(),)* $($o: None,)* $($s: $default,)* env: BTreeMap::new(), handlers: Vec::new(), process_limit: Default::default() }
             }
         }
 
@@ -143,12 +145,14 @@ macro_rules! policy {
             )*
             $(
                 #[doc = concat!("Sets [`", stringify!($s), "`](field@Self::", stringify!($s), ").")]
-                pub fn $s(self, value: $s_type) -> Self {
+                pub fn $s(mut self, value: $s_type) -> Self {
+                    self.process_limit.note(stringify!($s));
                     Self { $s: value, ..self }
                 }
             )*
 
             fn assign(&mut self, key: &str, text: &OsStr) -> Result<(), String> {
+                self.process_limit.note(key);
                 match key {
                     $(stringify!($l) => self.$l.extend(<$l_codec as Codec<$l_type>>::parse_list(text)?),)*
                     $(stringify!($o) => self.$o = Some(<$o_codec>::parse(text)?),)*
@@ -206,7 +210,7 @@ macro_rules! policy {
                 })*
                 $(entries.extend(self.$o.as_ref().map(|value| (stringify!($o), <$o_codec>::show(value))));)*
                 let default = Self::default();
-                $(if self.$s != default.$s {
+                $(if self.$s != default.$s || self.spells_default_of(stringify!($s)) {
                     entries.push((stringify!($s), <$s_codec>::show(&self.$s)));
                 })*
                 entries
@@ -229,7 +233,9 @@ policy! {
     single {
         /// Whether the base policy applies: programs, libraries, the usual devices and a private `TMPDIR`.
         base: bool = true, Switch, Both;
-        /// The most live processes, the first included.
+        /// Whether the guest has its own `/tmp`, `/proc`, `/dev/shm`, terminals, IPC, runtime folder and caches.
+        private: bool = false, Switch, Either;
+        /// The most live processes, the first included. Under `private`, the default is `max_threads`.
         max_processes: usize = 64, Count, Own;
         /// The most live threads in the sandbox.
         max_threads: usize = 4096, Count, Own;

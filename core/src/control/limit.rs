@@ -12,6 +12,8 @@ pub enum Limit {
     FileSize,
     /// The size of a core dump, in bytes.
     CoreSize,
+    /// The processes and threads that the user has in the guest's user namespace. The kernel exempts root.
+    Tasks,
 }
 
 impl Limit {
@@ -20,6 +22,7 @@ impl Limit {
             Self::OpenFiles => Resource::RLIMIT_NOFILE,
             Self::FileSize => Resource::RLIMIT_FSIZE,
             Self::CoreSize => Resource::RLIMIT_CORE,
+            Self::Tasks => Resource::RLIMIT_NPROC,
         }
     }
 }
