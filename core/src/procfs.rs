@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::io::{self, Read};
+use std::os::unix::fs::MetadataExt;
 
 use crate::sys::process::{Resource, share};
 
@@ -85,4 +86,49 @@ pub(crate) fn descendants(pid: u32) -> Vec<u32> {
         }
     }
     found
+}
+
+/// Whether the thread `tid` is running. One whose state cannot be read may be.
+pub(crate) fn may_be_running(tid: u32) -> bool {
+    state(tid).is_none_or(|(state, _)| state == 'R')
+}
+
+/// The threads of the process `pid`. There are none if it is gone.
+pub(crate) fn threads(pid: u32) -> io::Result<Vec<u32>> {
+    let list = || {
+        let mut tids = Vec::new();
+        for entry in std::fs::read_dir(format!("/proc/{pid}/task"))? {
+            tids.extend(entry?.file_name().to_str().and_then(|name| name.parse::<u32>().ok()));
+        }
+        Ok(tids)
+    };
+    list().or_else(|error| if is_absent(&error) { Ok(Vec::new()) } else { Err(error) })
+}
+
+/// How many threads the process `pid` has. The kernel counts them among the links of its `task` folder.
+pub(crate) fn thread_count(pid: u32) -> Option<usize> {
+    let links = std::fs::metadata(format!("/proc/{pid}/task")).ok()?.nlink();
+    usize::try_from(links).ok()?.checked_sub(2)
+}
+
+/// The largest resident size that the process of `tid` has had since its last exec.
+pub(crate) fn peak_resident(tid: u32) -> Option<u64> {
+    size(&read(tid, "status")?, "VmHWM")
+}
+
+/// What decides whether a thread can be traced.
+pub(crate) struct Tracing {
+    pub(crate) pid: u32,
+    pub(crate) state: char,
+    /// The thread that traces it, or 0.
+    pub(crate) tracer: u32,
+}
+
+pub(crate) fn tracing(tid: u32) -> Option<Tracing> {
+    let status = read(tid, "status")?;
+    Some(Tracing {
+        pid: field(&status, "Tgid")?.parse().ok()?,
+        state: field(&status, "State")?.chars().next()?,
+        tracer: field(&status, "TracerPid")?.parse().ok()?,
+    })
 }

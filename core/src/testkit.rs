@@ -58,7 +58,7 @@ impl Kit {
         let monitored = control.clone();
         let kit = Self {
             router,
-            monitor: Some(std::thread::spawn(move || monitored.run_monitor(&[]))),
+            monitor: Some(std::thread::spawn(move || monitored.run_monitor(&[], false))),
             control,
             memory: Arc::default(),
             reactor,

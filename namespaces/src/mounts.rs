@@ -24,6 +24,12 @@ use crate::{Namespaces, sys};
 #[doc(hidden)]
 pub struct Mount(OwnedFd);
 
+impl From<Mount> for OwnedFd {
+    fn from(mount: Mount) -> Self {
+        mount.0
+    }
+}
+
 /// What a copy of a mount allows.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]

@@ -4,13 +4,13 @@
 use std::ffi::c_void;
 use std::io;
 use std::mem::MaybeUninit;
-use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 use std::sync::atomic::{AtomicI32, Ordering::SeqCst};
 
 use rustix::event::{PollFd, PollFlags};
 use rustix::io::Errno;
 use rustix::net::{AddressFamily, SocketFlags, SocketType};
-use rustix::process::PidfdFlags;
+use rustix::process::{PidfdFlags, WaitOptions};
 
 const STACK_WORDS: usize = 8192;
 
@@ -94,43 +94,63 @@ pub(crate) struct Reaper {
     pid: AtomicI32,
     /// Becomes readable when this program has ended.
     program: OwnedFd,
+    /// A signalfd, which is readable for a process while that has a `SIGCHLD` pending.
+    children: OwnedFd,
     stack: Box<[MaybeUninit<u128>]>,
 }
 
 impl Reaper {
     pub(crate) fn new() -> io::Result<Self> {
         let program = rustix::process::pidfd_open(rustix::process::getpid(), PidfdFlags::empty())?;
-        Ok(Self { pid: 0.into(), program, stack: Box::new_uninit_slice(STACK_WORDS / 4) })
+        let mut set = MaybeUninit::uninit();
+        // SAFETY: the set is filled before it is read, and the result is a new descriptor.
+        let children = unsafe {
+            libc::sigemptyset(set.as_mut_ptr());
+            libc::sigaddset(set.as_mut_ptr(), libc::SIGCHLD);
+            let flags = libc::SFD_CLOEXEC | libc::SFD_NONBLOCK;
+            OwnedFd::from_raw_fd(check(libc::signalfd(-1, set.as_ptr(), flags))?)
+        };
+        Ok(Self { pid: 0.into(), program, children, stack: Box::new_uninit_slice(STACK_WORDS / 4) })
     }
 
     /// Starts it in a new namespace, as a child of the program. Call it once, in a helper.
     pub(crate) fn start(&self) -> Result<(), Errno> {
-        extern "C" fn main(program: *mut c_void) -> i32 {
-            let fd = program.addr() as u32;
-            // SAFETY: this process has its own descriptors and signal actions, and `fd` stays open. It
+        extern "C" fn main(both: *mut c_void) -> i32 {
+            let fds = [(both.addr() >> 32) as u32, both.addr() as u32];
+            let (low, high) = (fds[0].min(fds[1]), fds[0].max(fds[1]));
+            // SAFETY: this process has its own descriptors and signal actions, and `fds` stay open. It
             // shares thread-local storage with a running thread, but these calls cannot fail and so leave
             // `errno` alone, and rustix does not use it.
-            let program = unsafe {
-                // The kernel now reaps our children by itself.
-                libc::signal(libc::SIGCHLD, libc::SIG_IGN);
-                if fd > 0 {
-                    libc::syscall(libc::SYS_close_range, 0, fd - 1, 0);
+            let [program, children] = unsafe {
+                // If the signal were ignored, the kernel would reap orphans and forget their CPU time.
+                libc::signal(libc::SIGCHLD, libc::SIG_DFL);
+                for (first, end) in [(0, low), (low + 1, high), (high + 1, u32::MAX)] {
+                    if first < end {
+                        libc::syscall(libc::SYS_close_range, first, end - 1, 0);
+                    }
                 }
-                libc::syscall(libc::SYS_close_range, fd + 1, u32::MAX, 0);
-                BorrowedFd::borrow_raw(fd as i32)
+                fds.map(|fd| BorrowedFd::borrow_raw(fd as i32))
             };
-            let mut ended = [PollFd::new(&program, PollFlags::IN)];
-            while rustix::event::poll(&mut ended, None) == Err(Errno::INTR) {}
-            0
+            loop {
+                let _ = rustix::io::read(children, &mut [0; size_of::<libc::signalfd_siginfo>()]);
+                while let Ok(Some(_)) = rustix::process::wait(WaitOptions::NOHANG) {}
+                let mut ready = [&program, &children].map(|fd| PollFd::new(fd, PollFlags::IN));
+                let polled = rustix::event::poll(&mut ready, None);
+                if polled.is_err_and(|errno| errno != Errno::INTR) || !ready[0].revents().is_empty()
+                {
+                    return 0;
+                }
+            }
         }
         unshare(libc::CLONE_NEWPID)?;
         let flags = libc::CLONE_VM | libc::CLONE_PARENT | libc::CLONE_PARENT_SETTID;
-        let program = std::ptr::without_provenance_mut(self.program.as_raw_fd() as usize);
+        let [program, children] = [&self.program, &self.children].map(|fd| fd.as_raw_fd() as usize);
+        let both = std::ptr::without_provenance_mut(program << 32 | children);
         // SAFETY: the stack is aligned, nothing else uses it, and `drop` frees it only after the process
         // has ended. The process inherits the helper's mask, which blocks all signals.
         check(unsafe {
             let top = self.stack.as_ptr_range().end.cast_mut().cast();
-            libc::clone(main, top, flags, program, self.pid.as_ptr())
+            libc::clone(main, top, flags, both, self.pid.as_ptr())
         })
         .map(drop)
     }

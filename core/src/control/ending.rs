@@ -72,17 +72,31 @@ impl Control {
             lock(&self.0.end.cause).get_or_insert(ending);
         }
         self.kill_all();
-        if self.0.end.stays_open.load(SeqCst) {
+        if self.0.end.stays_open.load(SeqCst) || self.0.mode == Mode::OnDemand {
             self.interrupt([]);
         }
+    }
+
+    /// Kills the processes that are in the PID namespace now, if the sandbox is tracked on demand. Returns whether
+    /// there were any.
+    pub(crate) fn kill_members(&self) -> bool {
+        let table = &mut *lock(&self.0.table);
+        let Some(census) = &mut table.census else { return false };
+        // Whatever a failed list misses dies with init, which the end of the commands leads to.
+        let pids = census.pids().unwrap_or_else(|_| table.commands.iter().copied().collect());
+        for pid in pids.iter().rev() {
+            let _ = census.signal(*pid, libc::SIGKILL);
+        }
+        !pids.is_empty()
     }
 
     pub(crate) fn kill_all(&self) {
         self.0.end.killing.store(true, SeqCst);
         self.nested().iter().for_each(Self::end_with_parent);
         if let Some(first) = &*lock(&self.0.first.foreign_pidfd) {
-            let _ = process::kill_by_pidfd(first.as_fd());
+            let _ = process::signal_by_pidfd(first.as_fd(), libc::SIGKILL);
         }
+        self.kill_members();
         // A process leaves the table before it is reaped, so under the lock no pid can have been reused.
         for &pid in lock(&self.0.table).processes.keys() {
             match self.0.mode {
@@ -90,7 +104,7 @@ impl Control {
                 Mode::Untraced => procfs::descendants(pid).into_iter().for_each(|pid| {
                     let _ = process::signal(pid, libc::SIGKILL);
                 }),
-                Mode::Fake | Mode::Foreign => {}
+                Mode::OnDemand | Mode::Fake | Mode::Foreign => {}
             }
         }
     }

@@ -4,12 +4,14 @@
 //! the tracker must hold the thread in a ptrace stop.
 
 use std::future::poll_fn;
+use std::io;
 use std::ops::Range;
 use std::os::fd::BorrowedFd;
+use std::sync::mpsc::Sender;
 use std::sync::{Arc, Mutex};
 use std::task::{Poll, Waker};
 
-use super::{Control, Thread};
+use super::{Control, Demand, Thread};
 use crate::errno::Errno;
 use crate::lock;
 use crate::sys::listener::Listener;
@@ -95,11 +97,13 @@ impl From<i64> for Made {
 }
 
 /// Something for the tracker to look at.
-pub(crate) enum CallRequest {
+pub(crate) enum TrackerRequest {
     /// This call has a new order.
     Order(Arc<HeldCall>),
     /// The future with this number, which the tracker runs itself, can go on.
     Poll(u64),
+    /// What is traced must change, and someone waits for the result.
+    Demand(Demand, Sender<io::Result<()>>),
 }
 
 /// One call, as its handlers and the tracker share it.
@@ -140,7 +144,7 @@ impl HeldCall {
         if !state.is_over {
             (state.order, state.made, state.is_over) = (Some(order), None, is_last);
             drop(state);
-            control.ask_tracker(CallRequest::Order(self.clone()));
+            control.ask_tracker(TrackerRequest::Order(self.clone()));
         }
     }
 

@@ -98,7 +98,9 @@ impl Control {
     /// Sends `signal` to the process `pid`. It is `ESRCH` unless that is one of the sandbox's.
     pub fn signal_process(&self, pid: u32, signal: i32) -> io::Result<()> {
         let table = lock(&self.0.table);
-        if table.processes.contains_key(&pid) {
+        if let Some(census) = table.census.as_ref().filter(|_| !table.commands.contains(&pid)) {
+            census.signal(pid, signal)
+        } else if table.processes.contains_key(&pid) {
             process::signal(pid, signal)
         } else {
             Err(crate::Errno::ESRCH.into())

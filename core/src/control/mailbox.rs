@@ -2,10 +2,10 @@
 
 use std::any::Any;
 use std::sync::Mutex;
-use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::SeqCst};
 use std::sync::mpsc::Receiver;
 
-use super::{CallRequest, Control, Mode};
+use super::{Control, Seizing, TrackerRequest};
 use crate::lock;
 use crate::sys::interrupt::{self, Sleeper};
 
@@ -25,16 +25,19 @@ pub(crate) struct Mailbox {
     /// The threads to interrupt. Even an empty list makes the tracker look at the rest of the mailbox.
     pub(crate) pending_interrupts: Mutex<Option<Vec<u32>>>,
     /// What handlers want done with the calls that the tracker holds.
-    pub(crate) calls: Mutex<Vec<CallRequest>>,
+    pub(crate) calls: Mutex<Vec<TrackerRequest>>,
     /// The jobs of each caller of [`Control::freeze`]. The tracker does nothing else until that caller drops
     /// its sender. This is `None` if the sandbox cannot be frozen.
     pub(crate) freezes: Mutex<Option<Vec<Receiver<FreezeJob>>>>,
+    /// Whether [`Control::track_all`] is in force, so that no task may be let go.
+    pub(crate) tracks_all: AtomicBool,
+    pub(crate) seizing: Mutex<Option<Seizing>>,
 }
 
 impl Control {
     /// Has the tracker bring each of `tids` to a stop, and returns once it has asked the kernel to.
     pub(crate) fn interrupt(&self, tids: impl IntoIterator<Item = u32>) {
-        if self.0.mode == Mode::Traced {
+        if self.has_tracker() {
             lock(&self.0.mailbox.pending_interrupts).get_or_insert_default().extend(tids);
             // A handler's `event` runs on the tracker, which cannot wait for itself.
             let nobody = [0, nix::unistd::gettid().as_raw() as u32];
@@ -43,6 +46,7 @@ impl Control {
                     && lock(&self.0.mailbox.pending_interrupts).is_some();
                 if is_due {
                     self.0.mailbox.sleeper.interrupt();
+                    self.unblock_seize();
                 }
                 is_due
             });
@@ -50,7 +54,7 @@ impl Control {
     }
 
     /// Leaves `request` for the tracker, and wakes it if it sleeps.
-    pub(crate) fn ask_tracker(&self, request: CallRequest) {
+    pub(crate) fn ask_tracker(&self, request: TrackerRequest) {
         lock(&self.0.mailbox.calls).push(request);
         // A tracker that is awake looks at the list before it sleeps again.
         self.0.mailbox.sleeper.wake_while(|| !lock(&self.0.mailbox.calls).is_empty());
@@ -62,6 +66,7 @@ mod tests {
     use std::time::Duration;
 
     use super::*;
+    use crate::control::Mode;
 
     #[test]
     fn an_interrupt_waits_for_a_busy_tracker() {

@@ -3,6 +3,9 @@
 //! This module holds state only. It knows nothing of handlers, the supervisor, the tracker or the launch, which
 //! all build on it.
 
+mod census;
+mod counting;
+mod demand;
 mod denials;
 mod descriptors;
 mod ending;
@@ -23,13 +26,14 @@ use std::fmt;
 use std::os::fd::OwnedFd;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, OnceLock};
-use std::time::Duration;
 
+pub(crate) use census::Census;
+pub(crate) use demand::{Demand, Following, Seizing};
 pub use denials::Denial;
 use denials::Denials;
 pub use ending::{Ending, Reason};
 pub use held::Give;
-pub(crate) use held::{Arguments, CallRequest, HeldCall, Installer, Made, Order};
+pub(crate) use held::{Arguments, HeldCall, Installer, Made, Order, TrackerRequest};
 pub use join::Joined;
 pub(crate) use join::{JoinRequest, JoinTemplate};
 pub use limit::Limit;
@@ -42,7 +46,6 @@ pub(crate) use task::Origin;
 pub use task::{Process, Thread, Ticket};
 
 use crate::errno::Errno;
-use crate::sys::process;
 use crate::syscall::Syscall;
 use crate::{lock, procfs, text};
 
@@ -51,6 +54,8 @@ use crate::{lock, procfs, text};
 pub(crate) enum Mode {
     /// By the tracker, which traces every task.
     Traced,
+    /// By the tracker, which traces only the tasks that need it. The rest are found in the PID namespace.
+    OnDemand,
     /// Only the first process is known.
     Untraced,
     /// Someone else launched the guests, and no process is known.
@@ -62,7 +67,7 @@ pub(crate) enum Mode {
 /// A cheap handle on a running sandbox. After its end, nothing here has any effect.
 ///
 /// What concerns processes other than the first needs the tracker: a handler that relies on it asks
-/// for [`Interests::lifecycle`](crate::Interests::lifecycle).
+/// for [`Interests::callers`](crate::Interests::callers) or more.
 #[derive(Clone)]
 pub struct Control(pub(crate) Arc<SandboxState>);
 
@@ -76,6 +81,8 @@ pub(crate) struct SandboxState {
     pub(crate) joins: join::Joins,
     pub(crate) monitor: monitor::Monitor,
     pub(crate) peak_memory: AtomicU64,
+    /// The largest resident size that any one process is known to have reached.
+    pub(crate) largest_process: AtomicU64,
     pub(crate) denials: Mutex<Denials>,
     /// The sandboxes within this one.
     nested: Mutex<Vec<Control>>,
@@ -94,6 +101,7 @@ impl Control {
             joins: Default::default(),
             monitor: Default::default(),
             peak_memory: 0.into(),
+            largest_process: 0.into(),
             denials: Mutex::new(Denials::new(handler_names)),
             nested: Mutex::default(),
             pid_namespace: OnceLock::new(),
@@ -105,57 +113,6 @@ impl Control {
     /// [serve](crate::serve) someone else's listener, and then they must not act for it.
     pub fn confines_handlers(&self) -> bool {
         self.0.mode != Mode::Foreign
-    }
-
-    /// The live processes. This and the following counts take in [nested](crate::Launch::within) sandboxes.
-    pub fn processes(&self) -> Vec<Process> {
-        self.gather(Vec::new(), &|all, table| {
-            all.extend(
-                table.processes.values().filter(|one| table.launching != Some(one.id())).cloned(),
-            )
-        })
-    }
-
-    /// The live threads, each process's first included.
-    pub fn threads(&self) -> Vec<Thread> {
-        self.gather(Vec::new(), &|all, table| {
-            all.extend(
-                table.threads.values().filter(|one| table.launching != Some(one.id())).cloned(),
-            )
-        })
-    }
-
-    /// How many processes there are. One that is just being made may count twice for a moment.
-    pub fn process_count(&self) -> usize {
-        self.gather(0, &|count, table| *count += table.processes.len() + table.unclaimed)
-    }
-
-    /// How many threads there are, counted like [`process_count`](Self::process_count).
-    pub fn thread_count(&self) -> usize {
-        self.gather(0, &|count, table| *count += table.threads.len() + table.unclaimed)
-    }
-
-    /// Whether `id` is a process or thread of this sandbox. A command is one once it has been executed.
-    pub fn contains(&self, id: u32) -> bool {
-        lock(&self.0.table).is_guest(id)
-    }
-
-    /// Like [`contains`](Self::contains), but also for the sandboxes nested in this one.
-    pub fn counts(&self, id: u32) -> bool {
-        self.gather(false, &|found, table| *found |= table.is_guest(id))
-    }
-
-    /// The CPU time of all processes, living and dead.
-    pub fn cpu_time(&self) -> Duration {
-        // The lock keeps a process from moving to the dead while the living are summed.
-        self.gather(Duration::ZERO, &|time, table| {
-            *time += table.cpu_of_the_dead
-                + table
-                    .processes
-                    .keys()
-                    .filter_map(|pid| process::cpu_time(*pid))
-                    .sum::<Duration>();
-        })
     }
 
     /// How many cores its processes could keep busy. A guest can widen its affinity, so every core counts.
@@ -172,11 +129,20 @@ impl Control {
         self.0.mode
     }
 
-    /// The thread with this id. Without the tracker, one is made up for the length of a call.
+    pub(crate) fn has_tracker(&self) -> bool {
+        matches!(self.0.mode, Mode::Traced | Mode::OnDemand)
+    }
+
+    /// The thread with this id. If it is not traced, one is made up for the length of a call.
     pub(crate) fn thread(&self, tid: u32) -> Thread {
         let known = lock(&self.0.table).threads.get(&tid).cloned();
         known.unwrap_or_else(|| {
-            Thread::new(tid, Process::new(procfs::lineage(tid).map_or(tid, |(pid, _)| pid), None))
+            let pid = procfs::lineage(tid).map_or(tid, |(pid, _)| pid);
+            let process = match self.0.mode {
+                Mode::OnDemand => lock(&self.0.table).process(pid),
+                _ => Process::new(pid, None),
+            };
+            Thread::new(tid, process)
         })
     }
 

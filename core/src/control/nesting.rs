@@ -1,5 +1,6 @@
 //! Sandboxes within sandboxes.
 
+use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -31,11 +32,21 @@ impl Control {
         self.interrupt([]);
     }
 
-    /// Folds this sandbox's table, and those of all within it, into `total`.
-    pub(super) fn gather<T>(&self, mut total: T, add: &dyn Fn(&mut T, &Table)) -> T {
+    /// Folds this sandbox's table, and those of all within it, into `total`. A sandbox that cannot be measured
+    /// is ended, since a limit may rest on the figure.
+    pub(super) fn gather<T>(
+        &self,
+        mut total: T,
+        add: &dyn Fn(&mut T, &mut Table) -> io::Result<()>,
+    ) -> T {
         let nested = lock(&self.0.nested);
-        add(&mut total, &lock(&self.0.table));
-        nested.iter().fold(total, |total, nested| nested.gather(total, add))
+        let added = add(&mut total, &mut lock(&self.0.table));
+        let total = nested.iter().fold(total, |total, nested| nested.gather(total, add));
+        drop(nested);
+        if let Err(error) = added {
+            self.end(Ending::new(Reason::Failure, format!("cannot list the processes: {error}")));
+        }
+        total
     }
 }
 

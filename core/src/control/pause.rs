@@ -2,30 +2,38 @@
 
 use std::sync::atomic::Ordering::SeqCst;
 
-use super::Control;
+use super::{Control, Demand, Mode};
 use crate::{lock, procfs};
 
 impl Control {
     /// Holds every thread still until the guard is dropped. The guests can neither see nor undo it.
     pub fn pause(&self) -> Pause {
-        self.pause_where(&|_| true)
+        self.pause_threads(false)
     }
 
     /// Like [`pause`](Self::pause), but lets sleeping threads sleep on, and run if they wake. That is
     /// gentler: to hold a sleeper, the kernel must interrupt and restart its call.
     pub fn pause_running(&self) -> Pause {
-        // A thread whose state cannot be read may be running.
-        self.pause_where(&|tid| procfs::state(tid).is_none_or(|(state, _)| state == 'R'))
+        self.pause_threads(true)
     }
 
-    fn pause_where(&self, chosen: &dyn Fn(u32) -> bool) -> Pause {
+    fn pause_threads(&self, only_running: bool) -> Pause {
         self.0.mailbox.pauses.fetch_add(1, SeqCst);
-        let mut tids: Vec<u32> = lock(&self.0.table).threads.keys().copied().collect();
-        tids.retain(|tid| chosen(*tid));
-        self.interrupt(tids);
+        if self.0.mode == Mode::OnDemand {
+            // If the tracker is late, it still meets the demand.
+            let _ = self.demand(Demand::Pause { only_running });
+        } else {
+            let mut tids: Vec<u32> = lock(&self.0.table).threads.keys().copied().collect();
+            tids.retain(|tid| !only_running || procfs::may_be_running(*tid));
+            self.interrupt(tids);
+        }
         Pause {
             sandbox: self.clone(),
-            _nested: self.nested().iter().map(|nested| nested.pause_where(chosen)).collect(),
+            _nested: self
+                .nested()
+                .iter()
+                .map(|nested| nested.pause_threads(only_running))
+                .collect(),
         }
     }
 }

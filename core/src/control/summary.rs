@@ -20,7 +20,8 @@ pub struct Summary {
     pub cpu_time: Duration,
     /// The highest figure given to [`Control::record_memory`](crate::Control::record_memory).
     pub peak_memory: u64,
-    /// The largest resident size that any one process reached, in bytes.
+    /// The largest resident size that any one process reached, in bytes. Unless the sandbox was
+    /// [fully tracked](Self::fully_tracked), a size below the supervisor's own comes from samples, and may be low.
     pub largest_process: u64,
     /// What the supervisor refused, up to 256 kinds.
     pub denials: Vec<Denial>,
@@ -30,4 +31,6 @@ pub struct Summary {
     pub gaps: Vec<Gap>,
     /// Whether calls had [`Feature::FastWakeups`](crate::Feature::FastWakeups).
     pub fast_wakeups: bool,
+    /// Whether every task was traced, as [`Control::is_fully_tracked`](crate::Control::is_fully_tracked) says.
+    pub fully_tracked: bool,
 }

@@ -2,13 +2,13 @@
 
 use std::any::Any;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 use std::{fmt, io};
 
 use tokio::sync::Notify;
 
-use super::{Control, Installer, Limit};
+use super::{Control, Following, Installer, Limit};
 use crate::arch::RawCall;
 use crate::sys::process;
 use crate::{lock, procfs};
@@ -41,17 +41,40 @@ struct ProcessData {
     pid: u32,
     /// How many of its threads are in the table.
     threads: AtomicUsize,
+    /// Whether it may also have threads that are not, because the sandbox is tracked on demand.
+    is_on_demand: bool,
+    tracing: Mutex<Tracing>,
     reports_execs: AtomicBool,
     states: Mutex<Vec<Box<dyn State>>>,
 }
 
+/// Why a process is traced, in a sandbox that is tracked on demand.
+#[derive(Default)]
+pub(crate) struct Tracing {
+    pub(crate) following: Following,
+    /// How many threads and children it has made since its last intercepted call.
+    pub(crate) births_since_call: u32,
+}
+
 impl Process {
     pub(super) fn new(pid: u32, parent: Option<&Self>) -> Self {
+        Self::with(pid, parent, parent.is_some_and(|parent| parent.0.is_on_demand))
+    }
+
+    /// A process with no state yet, in a sandbox that is tracked on demand.
+    pub(super) fn on_demand(pid: u32) -> Self {
+        Self::with(pid, None, true)
+    }
+
+    fn with(pid: u32, parent: Option<&Self>, is_on_demand: bool) -> Self {
+        let following = parent.map(|parent| parent.tracing().following).unwrap_or_default();
         let state = parent
             .map(|parent| lock(&parent.0.states).iter().map(|state| (**state).copy()).collect());
         Self(Arc::new(ProcessData {
             pid,
             threads: 0.into(),
+            is_on_demand,
+            tracing: Mutex::new(Tracing { following, births_since_call: 0 }),
             reports_execs: parent.is_some_and(Self::reports_execs).into(),
             states: Mutex::new(state.unwrap_or_default()),
         }))
@@ -83,7 +106,19 @@ impl Process {
 
     /// Whether it is known to have one thread. While that thread waits in a call, this cannot change.
     pub fn is_single_threaded(&self) -> bool {
+        if self.0.is_on_demand {
+            return procfs::thread_count(self.id()) == Some(1);
+        }
         self.0.threads.load(SeqCst) == 1
+    }
+
+    /// Whether none of its threads is in the table.
+    pub(super) fn is_untraced(&self) -> bool {
+        self.0.threads.load(SeqCst) == 0
+    }
+
+    pub(crate) fn tracing(&self) -> MutexGuard<'_, Tracing> {
+        lock(&self.0.tracing)
     }
 
     pub(crate) fn reports_execs(&self) -> bool {

@@ -26,6 +26,8 @@ pub(crate) const COOKIE_ARG: u8 = 5;
 pub(crate) struct FilterOptions {
     pub(crate) listener: bool,
     pub(crate) tracker: bool,
+    /// Whether the sandbox is tracked on demand, and so has a PID namespace of its own.
+    pub(crate) on_demand: bool,
     pub(crate) kill_on_violation: bool,
     pub(crate) reports: bool,
     /// A secret that lets the launch hand over the listener and start the program, whatever the
@@ -69,6 +71,13 @@ pub(crate) fn combine(
         Ruling::Violation | Ruling::IfOwnTask(_) => refusal,
     };
     let mut chains: Vec<_> = rulings.iter().map(|chain| chain.map(lower)).collect();
+    // In a PID namespace, the only task that a guest can name and that is not the sandbox's own is init.
+    for (chain, ruling) in chains.iter_mut().zip(rulings).filter(|_| options.on_demand) {
+        if let Ruling::IfOwnTask(arg) = ruling.otherwise {
+            chain.rules.push(Rule { tests: vec![Arg::int(arg).is(1)], then: chain.otherwise });
+            chain.otherwise = Action::Allow;
+        }
+    }
     for (selections, action) in [(&traps.notified, Action::Notify), (&traps.traced, Action::Trace)]
     {
         for (call, tests) in selections {

@@ -42,6 +42,8 @@ pub struct SyscallPolicy {
     refused: Vec<(S, Vec<Test>, Errno)>,
     refused_unsupervised: Vec<(S, Vec<Test>, Errno)>,
     host_ipc: bool,
+    /// Whether `CLONE_UNTRACED` is allowed.
+    allows_untraced: bool,
     pub(crate) reports: bool,
     pub(crate) kills: bool,
 }
@@ -95,6 +97,16 @@ impl SyscallPolicy {
         self
     }
 
+    /// Allows what debuggers need, unless the set is a narrower one or the calls are denied. This is safe only
+    /// where the sandbox does not rely on tracing every task, and Landlock keeps a tracer among the guests.
+    pub(crate) fn with_debuggers(mut self) -> Self {
+        if self.set == SyscallSet::Default {
+            self.allowed.extend([S::ptrace, S::process_vm_readv, S::process_vm_writev]);
+            self.allows_untraced = !self.denied.contains(&S::ptrace);
+        }
+        self
+    }
+
     /// Has the supervisor answer violations, so that they are among the denials. Otherwise the kernel does.
     pub fn report_violations(self, reports: bool) -> Self {
         Self { reports, ..self }
@@ -132,7 +144,7 @@ impl SyscallPolicy {
                 {
                     chain.prepend(tests.clone(), Ruling::Refuse(*errno));
                 }
-                keep_supervised(call, &mut chain);
+                keep_supervised(call, &mut chain, self.allows_untraced);
                 chain
             } else if class == Class::Absent {
                 continue;
@@ -235,9 +247,11 @@ fn chain(rules: impl IntoIterator<Item = (Vec<Test>, Ruling)>, otherwise: Ruling
 }
 
 /// The limits that no policy lifts.
-fn keep_supervised(call: S, chain: &mut Chain<Ruling>) {
+fn keep_supervised(call: S, chain: &mut Chain<Ruling>, allows_untraced: bool) {
     match call {
-        S::clone => chain.prepend(vec![Arg::int(0).has_any(CLONE_UNTRACED)], Ruling::Violation),
+        S::clone if !allows_untraced => {
+            chain.prepend(vec![Arg::int(0).has_any(CLONE_UNTRACED)], Ruling::Violation)
+        }
         S::seccomp => chain.prepend(
             vec![Arg::int(1).has_any(SECCOMP_FILTER_FLAG_NEW_LISTENER)],
             Ruling::Violation,

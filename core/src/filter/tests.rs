@@ -103,6 +103,7 @@ proptest! {
 const OPTIONS: FilterOptions = FilterOptions {
     listener: true,
     tracker: true,
+    on_demand: false,
     kill_on_violation: false,
     reports: false,
     cookie: 0x1234_5678_9abc,

@@ -155,9 +155,11 @@ impl Call {
     }
 
     /// Asks for an [`Executed`](crate::Event::Executed) at each later exec of the calling process, and of the
-    /// children that it has from now on.
+    /// children that it has from now on. In a sandbox that is not [fully tracked](Control::is_fully_tracked),
+    /// this also keeps them traced, and so keeps their state.
     pub fn report_execs(&self) {
         if self.process().begin_reporting_execs() {
+            self.sandbox().keep_state(self.process());
             // The tracker can change what a task reports only at a stop.
             self.sandbox().interrupt([self.process().id()]);
         }

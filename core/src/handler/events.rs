@@ -2,7 +2,7 @@
 
 use std::os::unix::process::ExitStatusExt;
 use std::process::ExitStatus;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::{AnyHandler, Event};
 use crate::control::{Control, Process};
@@ -31,7 +31,15 @@ impl Control {
     }
 
     /// Makes the calling thread the monitor, which runs each handler's periodic work until the sandbox ends.
-    pub(crate) fn run_monitor(&self, handlers: &[AnyHandler]) {
+    /// If it `samples_sizes`, it also looks at the size of each process, less often as the run goes on.
+    pub(crate) fn run_monitor(&self, handlers: &[AnyHandler], samples_sizes: bool) {
+        let began = Instant::now();
+        let next_sample = || {
+            let delay =
+                (began.elapsed() / 4).clamp(Duration::from_millis(2), Duration::from_millis(250));
+            samples_sizes.then(|| Instant::now() + delay)
+        };
+        let mut sample = next_sample();
         let mut due = vec![Some(Instant::now()); handlers.len()];
         self.0.monitor.run(self, || {
             for (handler, due) in handlers.iter().zip(&mut due) {
@@ -39,7 +47,11 @@ impl Control {
                     *due = handler.watch(self).and_then(|delay| Instant::now().checked_add(delay));
                 }
             }
-            due.iter().flatten().min().copied()
+            if sample.is_some_and(|due| due <= Instant::now()) {
+                self.sample_process_sizes();
+                sample = next_sample();
+            }
+            due.iter().chain([&sample]).flatten().min().copied()
         });
     }
 }

@@ -159,7 +159,13 @@ impl Call {
         };
         let restarts = result.is_some_and(restart::is_code);
         thread.note_reply((restarts || result.is_none()).then_some(*self.original()), restarts);
-        if restarts && control.mode() != Mode::Traced {
+        // With no tracer to see to it, only a process's sole thread is sure to take the signal itself.
+        let takes_signal = || match control.mode() {
+            Mode::Traced => true,
+            Mode::OnDemand => control.traces(thread.id()) || self.process().is_single_threaded(),
+            _ => false,
+        };
+        if restarts && !takes_signal() {
             return listener.reply(self.id(), Some(-i64::from(libc::EINTR))).is_ok();
         }
         if restarts {

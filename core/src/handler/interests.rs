@@ -32,6 +32,8 @@ pub struct Interests {
     pub(crate) offers: Vec<Arc<dyn Any + Send + Sync>>,
     pub(crate) needs: Vec<Feature>,
     pub(crate) lifecycle: bool,
+    /// Whether the handler cannot work in a sandbox that is tracked on demand.
+    pub(crate) needs_full_tracker: bool,
     pub(crate) every_exec: bool,
     pub(crate) allowed_only: bool,
     is_advisory: bool,
@@ -57,6 +59,7 @@ impl Interests {
             offers: Vec::new(),
             needs: Vec::new(),
             lifecycle: false,
+            needs_full_tracker: false,
             every_exec: false,
             allowed_only: false,
             is_advisory: false,
@@ -119,7 +122,8 @@ impl Interests {
 
     /// The tracker keeps room for arguments in each address space, so it must see every exec.
     fn injecting(self) -> Self {
-        Self { may_inject: true, every_exec: true, ..self }.needs(Feature::Ptrace)
+        Self { may_inject: true, every_exec: true, needs_full_tracker: true, ..self }
+            .needs(Feature::Ptrace)
     }
 
     /// Also the `execve` that starts the sandbox's program, and each command that joins it. A program without
@@ -128,7 +132,9 @@ impl Interests {
     /// Only handlers that ask for it see that call, unless one rewrites it: then the guards judge it too.
     /// The syscall policy does not apply to it.
     pub fn first_exec(self) -> Self {
-        Self { first_exec: true, ..self }.call(Syscall::execve).needs(Feature::Ptrace)
+        Self { first_exec: true, needs_full_tracker: true, ..self }
+            .call(Syscall::execve)
+            .needs(Feature::Ptrace)
     }
 
     /// Lets the sandbox's other handlers find `value` by its type, with
@@ -198,6 +204,18 @@ impl Interests {
     /// Like [`lifecycle`](Self::lifecycle), but cheaper: [`Executed`](crate::Event::Executed) is sure to come
     /// only for the commands that are launched, and after [`Call::report_execs`](crate::Call::report_execs).
     pub fn processes(self) -> Self {
+        Self { needs_full_tracker: true, ..self }.callers()
+    }
+
+    /// Like [`processes`](Self::processes), but only for the processes that make intercepted calls, so that a
+    /// sandbox in a PID namespace need not trace the others. Where every task is traced, the two are the same.
+    ///
+    /// Each command that is launched has its [`Executed`](crate::Event::Executed), and all of
+    /// [`Control`](crate::Control) works. Other events come only while a process is traced, and its state may go
+    /// back to the default when it no longer is. To keep both for a process and its later children, use
+    /// [`Call::report_execs`](crate::Call::report_execs). Even then, nothing is learnt of the forks and execs of a
+    /// process while a guest's debugger has it.
+    pub fn callers(self) -> Self {
         Self { lifecycle: true, ..self }.needs(Feature::Ptrace)
     }
 

@@ -2,6 +2,7 @@
 
 mod access;
 mod huge_pages;
+mod init;
 mod run;
 mod start;
 
@@ -48,6 +49,8 @@ pub struct Launch {
     is_withheld: bool,
     reads_peak: bool,
     parent: Option<Control>,
+    /// A procfs of the PID namespace, if the sandbox may be tracked on demand.
+    proc: Option<OwnedFd>,
 }
 
 impl Launch {
@@ -78,6 +81,7 @@ impl Launch {
             stays_open: false,
             is_withheld: false,
             parent: None,
+            proc: None,
         }
     }
 
@@ -117,6 +121,21 @@ impl Launch {
         Self { namespaces: namespaces.into_iter().collect(), ..self }
     }
 
+    /// Traces only the processes that need it, so that the forks, execs, threads and signals of the others never
+    /// stop at the supervisor. Guests may then use debuggers on each other.
+    ///
+    /// The [namespaces](Self::namespaces) must include a PID namespace that serves this sandbox alone. Its init must
+    /// be a child of this program, reap orphans by waiting, and end when this program does. It is killed at the
+    /// end of the run. `proc` is a procfs of that namespace.
+    ///
+    /// Every task is traced all the same if the launch is [withheld](Self::withheld), if the host lacks a listener
+    /// or Landlock, or if a handler needs more than [`Interests::callers`](crate::Interests::callers).
+    /// [`Control::is_fully_tracked`] says which it is.
+    #[doc(hidden)]
+    pub fn track_on_demand(self, proc: OwnedFd) -> Self {
+        Self { proc: Some(proc), ..self }
+    }
+
     /// Starts in `folder`, not in the caller's current one.
     pub fn current_dir(self, folder: OwnedFd) -> Self {
         Self { folder: Some(folder), ..self }
@@ -154,7 +173,7 @@ impl Launch {
     }
 
     /// Whether [`Summary::largest_process`](crate::Summary::largest_process) takes in the first process, as it does by default. That costs a
-    /// ptrace stop at its exit.
+    /// ptrace stop at its exit, or a look at each process now and then where not all are traced.
     pub fn read_peak(self, reads_peak: bool) -> Self {
         Self { reads_peak, ..self }
     }

@@ -15,8 +15,9 @@ use std::thread::{Builder, JoinHandle};
 use std::time::{Duration, Instant};
 
 use super::huge_pages::HugePages;
+use super::init::Init;
 use crate::command::{Gap, LaunchError, Program};
-use crate::control::{Control, Ending, JoinRequest, Mode, Process, Reason, Summary};
+use crate::control::{Control, Ending, JoinRequest, Process, Reason, Summary};
 use crate::handler::Event;
 use crate::host::Feature;
 use crate::supervisor::{Router, Supervisor};
@@ -28,6 +29,8 @@ use crate::{lock, text};
 
 pub(super) struct Prepared {
     pub(super) program: Program,
+    /// Present if the sandbox is tracked on demand.
+    pub(super) init: Option<Init>,
     pub(super) parent: Option<Control>,
     pub(super) control: Control,
     pub(super) router: Arc<Router>,
@@ -70,7 +73,8 @@ pub(super) fn start(
     let mut prepared = prepare()?;
     let (control, router) = (prepared.control.clone(), prepared.router.clone());
     let (gaps, filter_kills) = (std::mem::take(&mut prepared.gaps), prepared.filter_kills);
-    let handle = control.clone();
+    let (handle, init) = (control.clone(), prepared.init.take());
+    let samples_sizes = init.is_some() && prepared.reads_peak;
     let await_launch = move |control: &Control, router: &Router| {
         if router.handlers.iter().any(|handler| handler.interests.first_exec) {
             control.0.monitor.await_launch(control);
@@ -79,8 +83,8 @@ pub(super) fn start(
     };
     spawn("sbx-monitor", move || match await_launch(&control, &router) {
         Ok(()) => {
-            control.run_monitor(&router.handlers);
-            let mut summary = summarize(&control, tracker, gaps, filter_kills);
+            control.run_monitor(&router.handlers, samples_sizes);
+            let mut summary = summarize(&control, tracker, init, gaps, filter_kills);
             control.0.end.is_concluding.store(true, SeqCst);
             control.announce(&router.handlers, &Event::Finished { summary: &summary });
             summary.ending = lock(&control.0.end.cause).clone().or(summary.ending);
@@ -134,6 +138,7 @@ impl Drop for Finish {
 fn summarize(
     control: &Control,
     tracker: JoinHandle<Option<Tracked>>,
+    init: Option<Init>,
     gaps: Vec<Gap>,
     filter_kills: bool,
 ) -> Summary {
@@ -144,6 +149,7 @@ fn summarize(
         *lock(&control.0.table) = Default::default();
         Tracked { status: libc::SIGKILL, ..Tracked::default() }
     });
+    init.into_iter().for_each(|init| init.end(control));
     control.release();
     let status = ExitStatus::from_raw(tracked.status);
     let by_filter = (filter_kills && status.signal() == Some(libc::SIGSYS)).then(|| {
@@ -156,11 +162,12 @@ fn summarize(
         wall_time: tracked.wall_time,
         cpu_time: control.cpu_time(),
         peak_memory: control.0.peak_memory.load(SeqCst),
-        largest_process: tracked.largest_process,
+        largest_process: control.0.largest_process.load(SeqCst),
         denials: denials.list(),
         denials_omitted: denials.omitted,
         gaps,
         fast_wakeups: tracked.fast_wakeups,
+        fully_tracked: control.is_fully_tracked(),
     }
 }
 
@@ -168,7 +175,6 @@ fn summarize(
 struct Tracked {
     status: i32,
     wall_time: Duration,
-    largest_process: u64,
     fast_wakeups: bool,
 }
 
@@ -192,7 +198,7 @@ impl Launcher {
         reads_peak: bool,
     ) -> Result<Process, LaunchError> {
         let Program { name, plan, socket } = program;
-        let (control, traced) = (&self.control, self.control.0.mode == Mode::Traced);
+        let (control, traced) = (&self.control, self.control.has_tracker());
         let huge_pages =
             HugePages::hold(plan.has_huge_pages).map_err(LaunchError::at("turn off huge pages"))?;
         let step = if plan.namespaces.is_empty() {
@@ -203,6 +209,8 @@ impl Launcher {
         control
             .note_namespaces(&plan.namespaces)
             .map_err(LaunchError::at("translate process ids, which takes Linux 6.11"))?;
+        // The lock keeps the child out of every list of the namespace until it is known as launching.
+        let mut table = lock(&control.0.table);
         let child = Child::start(plan, traced).map_err(LaunchError::at(step))?;
         let pid = child.pid;
         tracing::debug!(pid, program = %text::show(&name), "launching");
@@ -210,7 +218,9 @@ impl Launcher {
             control.0.first.pid.store(pid, SeqCst);
         }
         // Without the tracker, `Child::start` has already waited for the exec.
-        lock(&control.0.table).launching = traced.then_some(pid);
+        table.launching = traced.then_some(pid);
+        table.commands.insert(pid);
+        drop(table);
         control.add_process(pid, None, &[]);
         let process = control.thread(pid).process().clone();
         let options = self.tracker.expect_launch(pid, ended, reads_peak);
@@ -245,7 +255,7 @@ impl Launcher {
                 .map_err(LaunchError::at("start a thread"))
         };
         // A signal may have ended the child on its way, and then there is nothing to serve.
-        let socket = socket.filter(|_| control.contains(pid));
+        let socket = socket.filter(|_| lock(&control.0.table).commands.contains(&pid));
         let supervisor = launched.and_then(|()| socket.map(serve).transpose());
         let supervisor =
             supervisor.inspect_err(|_| _ = control.signal_process(pid, libc::SIGKILL))?;
@@ -267,6 +277,7 @@ impl Launcher {
         }
         *lock(&self.control.0.joins.requests) = None;
         *lock(&self.control.0.joins.template) = None;
+        self.tracker.kill_untraced();
     }
 }
 
@@ -292,7 +303,7 @@ fn track(prepared: Prepared, on_start: impl FnOnce()) -> Result<Tracked, LaunchE
     launcher.run();
     let wall_time = began.elapsed();
     let Launcher { tracker, supervisors, fast_wakeups: fast, .. } = launcher;
-    let (first_status, largest_process) = (tracker.first_status, tracker.largest_process);
+    let first_status = tracker.first_status;
     // Handlers that are still at work must not wait for the tracker to serve their requests.
     drop((tracker, membership));
     supervisors.into_iter().for_each(Supervisor::stop);
@@ -304,7 +315,7 @@ fn track(prepared: Prepared, on_start: impl FnOnce()) -> Result<Tracked, LaunchE
         *lock(&control.0.table) = Default::default();
         return Ok(Tracked { status: libc::SIGKILL, wall_time, ..Tracked::default() });
     };
-    Ok(Tracked { status, wall_time, largest_process, fast_wakeups: fast })
+    Ok(Tracked { status, wall_time, fast_wakeups: fast })
 }
 
 fn explain(step: Step, cause: io::Error, program: OsString) -> LaunchError {

@@ -7,15 +7,16 @@ use std::sync::atomic::Ordering::SeqCst;
 use nix::sys::resource::getrlimit;
 
 use super::access::Holder;
+use super::init::Init;
 use super::{Access, Grant, Launch, run};
 use crate::command::{Gap, LaunchError, Program};
-use crate::control::{Control, JoinTemplate, Limit, Mode, Summary};
+use crate::control::{Census, Control, JoinTemplate, Limit, Mode, Summary};
 use crate::errno::Errno;
 use crate::filter::{self, Action, FilterOptions};
 use crate::handler::{AnyHandler, Interests};
 use crate::host::{Feature, Host};
 use crate::lock;
-use crate::supervisor::Router;
+use crate::supervisor::{Router, on_demand};
 use crate::sys::child::Plan;
 use crate::sys::{privileges, process};
 
@@ -82,6 +83,24 @@ impl Launch {
         started.wait()
     }
 
+    /// The way to find the sandbox's processes, if it is to be tracked on demand.
+    fn census(&self, host: &Host) -> Result<Option<Census>, LaunchError> {
+        // Only Landlock keeps a guest's debugger from a launching child, which has our memory and the cookie.
+        let is_possible = host.has(Feature::Listener)
+            && host.has(Feature::Ptrace)
+            && host.landlock_abi() > 0
+            && !self.is_withheld
+            && !self.handlers.iter().any(|handler| handler.interests.needs_full_tracker);
+        let Some(proc) = self.proc.as_ref().filter(|_| is_possible) else { return Ok(None) };
+        let namespace = self.namespaces.iter().find(|fd| process::is_pid_namespace(fd.as_fd()));
+        let namespace = namespace.ok_or_else(|| {
+            LaunchError::Invalid("tracking on demand needs a PID namespace".into())
+        })?;
+        Census::new(proc.as_fd(), namespace.as_fd())
+            .map(Some)
+            .map_err(LaunchError::at("list the PID namespace, which takes Linux 6.11"))
+    }
+
     fn prepare(
         self,
         access: &Access,
@@ -89,16 +108,26 @@ impl Launch {
         gaps: Vec<Gap>,
     ) -> Result<run::Prepared, LaunchError> {
         let invalid = LaunchError::Invalid;
+        let census = self.census(host)?;
         let options = FilterOptions {
             listener: host.has(Feature::Listener),
             tracker: host.has(Feature::Ptrace),
+            on_demand: census.is_some(),
             kill_on_violation: self.syscalls.kills,
             reports: self.syscalls.reports,
             cookie: process::random_u64().map_err(LaunchError::at("get random bytes"))?,
         };
+        let syscalls = if options.listener { self.syscalls } else { self.syscalls.unsupervised() };
         let rulings =
-            if options.listener { self.syscalls } else { self.syscalls.unsupervised() }.rulings();
-        let traps = Interests::traps(self.handlers.iter().map(|handler| &handler.interests));
+            if options.on_demand { syscalls.with_debuggers() } else { syscalls }.rulings();
+        let mut traps = Interests::traps(self.handlers.iter().map(|handler| &handler.interests));
+        let own_traps = if options.on_demand { on_demand::traps(&rulings) } else { Vec::new() };
+        traps.notified.extend_from_slice(&own_traps);
+        // A debugger can put a mark in its tracee's registers. Every interest that needs marks needs the full tracker.
+        assert!(
+            !options.on_demand || traps.marked.is_empty(),
+            "marks in a filter that allows ptrace"
+        );
         let chains = filter::combine(&rulings, &traps, options);
         let foreign =
             if options.kill_on_violation { Action::Kill } else { Action::Errno(Errno::ENOSYS) };
@@ -137,11 +166,18 @@ impl Launch {
             self.stdio,
             &self.is_refused,
         )?;
-        let router = Arc::new(Router::new(self.handlers, rulings, options.kill_on_violation));
-        let control = Control::new(
-            if options.tracker { Mode::Traced } else { Mode::Untraced },
-            router.names(),
-        );
+        let router = Router::new(self.handlers, rulings, options.kill_on_violation);
+        let router = Arc::new(router.with_own_traps(own_traps));
+        let mode = match options.tracker {
+            true if options.on_demand => Mode::OnDemand,
+            true => Mode::Traced,
+            false => Mode::Untraced,
+        };
+        tracing::debug!(?mode, "chose how to track the processes");
+        let control = Control::new(mode, router.names());
+        let init = census.as_ref().map(|census| Init::new(census.init)).transpose();
+        let init = init.map_err(LaunchError::at("open a pidfd for init"))?;
+        lock(&control.0.table).census = census;
         let _ = control.0.first.command.set(self.command);
         if self.is_withheld {
             if !options.tracker {
@@ -162,6 +198,7 @@ impl Launch {
         }
         Ok(run::Prepared {
             program,
+            init,
             parent: self.parent,
             control,
             router,

@@ -55,7 +55,7 @@ pub fn serve(listener: OwnedFd, first_pid: u32, handlers: Vec<AnyHandler>) -> io
             receiving.stopping.store(true, SeqCst);
             interrupt::repeat_while(|| receiving.sleeper.interrupt());
         });
-        control.run_monitor(&router.handlers);
+        control.run_monitor(&router.handlers, false);
         let received =
             receiver.join().unwrap_or_else(|_| Err(io::Error::other("the receiver panicked")));
         received.inspect_err(|_| control.kill_all()).and(waker.map(drop))
@@ -72,6 +72,7 @@ pub fn serve(listener: OwnedFd, first_pid: u32, handlers: Vec<AnyHandler>) -> io
         denials_omitted: denials.omitted,
         gaps: Vec::new(),
         fast_wakeups,
+        fully_tracked: false,
     };
     drop(denials);
     control.0.end.is_concluding.store(true, SeqCst);

@@ -2,6 +2,7 @@
 
 mod answering;
 mod foreign;
+pub(crate) mod on_demand;
 mod router;
 mod waiting;
 
@@ -17,7 +18,7 @@ pub use foreign::serve;
 pub(crate) use router::Router;
 
 use crate::arch::Mark;
-use crate::control::{Control, Ending, Reason};
+use crate::control::{Control, Ending, Mode, Reason};
 use crate::handler::{Call, Source};
 use crate::sys::interrupt::Sleeper;
 use crate::sys::listener::{Listener, Notification};
@@ -108,7 +109,11 @@ fn receive_all(
     // Room for one call's future. It is used again, unless the future waits and takes it along to tokio.
     let mut room = Box::pin(None);
     while let Some(mut notification) = next {
-        if !serve_tracker(listener, control, &mut notification) {
+        let is_answered = match control.mode() {
+            Mode::OnDemand => on_demand::prepare(listener, router, control, &notification),
+            _ => serve_tracker(listener, control, &mut notification),
+        };
+        if !is_answered {
             let call = Call::new(spare.take(), notification, &source, control, router);
             room.set(Some(answer(router.clone(), call.for_handler(0))));
             // No waker is needed: tokio polls a waiting future again as soon as it has it.

@@ -9,7 +9,7 @@ use std::sync::{Arc, Mutex};
 use crate::arch::RawCall;
 use crate::control::{Ending, Origin, Reason};
 use crate::errno::Errno;
-use crate::filter::{Chain, Ruling, Test, all_hold};
+use crate::filter::{Chain, Ruling, Selection, Test, all_hold};
 use crate::handler::{
     Answer, AnyHandler, Call, Conclusion, Error, Failure, Outcome, Pipeline, Result, Slot, Source,
     Stage, Verdict,
@@ -26,6 +26,8 @@ pub(crate) struct Router {
     first_maker: usize,
     rulings: Vec<Chain<Ruling>>,
     kill_on_violation: bool,
+    /// The calls that the supervisor intercepts for its own sake.
+    own_traps: Vec<Selection>,
     /// Where futures wait, whichever listener their calls came from.
     reactor: Mutex<Option<Reactor>>,
 }
@@ -49,8 +51,13 @@ impl Router {
             routes,
             rulings,
             kill_on_violation,
+            own_traps: Vec::new(),
             reactor: Mutex::default(),
         }
+    }
+
+    pub(crate) fn with_own_traps(self, own_traps: Vec<Selection>) -> Self {
+        Self { own_traps, ..self }
     }
 
     /// The handlers' names, by position.
@@ -76,7 +83,16 @@ impl Router {
 
     /// Whether the filter sends `call` to the supervisor, given that the call did not fail at once.
     pub(crate) fn intercepts(&self, call: &RawCall) -> bool {
-        self.interested(call).next().is_some() || self.ruling(call) != Ruling::Allow
+        let selects =
+            |(own, tests): &Selection| own.0 == call.number && all_hold(tests, &call.args);
+        self.interested(call).next().is_some()
+            || !self.allows(call)
+            || self.own_traps.iter().any(selects)
+    }
+
+    /// Whether the syscall policy allows `call`, whatever task it names.
+    pub(super) fn allows(&self, call: &RawCall) -> bool {
+        self.ruling(call) == Ruling::Allow
     }
 
     /// The handlers that want `call`, in order. One may come several times in a row.

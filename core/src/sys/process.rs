@@ -1,9 +1,10 @@
 //! Signalling, measuring and reaching into other processes.
 
 use std::io::{self, IoSliceMut};
-use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 use std::time::Duration;
 
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::uio::{RemoteIoVec, process_vm_readv};
 
 use super::{check, retry};
@@ -100,12 +101,27 @@ pub(crate) fn pidfd(id: u32, thread: bool) -> io::Result<OwnedFd> {
     })
 }
 
-pub(crate) fn kill_by_pidfd(pidfd: BorrowedFd<'_>) -> io::Result<()> {
+pub(crate) fn signal_by_pidfd(pidfd: BorrowedFd<'_>, signal: i32) -> io::Result<()> {
     // SAFETY: with no siginfo, the call takes integers only.
     check(unsafe {
-        libc::syscall(libc::SYS_pidfd_send_signal, pidfd.as_raw_fd(), libc::SIGKILL, 0usize, 0)
+        libc::syscall(libc::SYS_pidfd_send_signal, pidfd.as_raw_fd(), signal, 0usize, 0)
     })
     .map(drop)
+}
+
+/// Whether every thread of the process `pid` has ended. False if the kernel will not say.
+pub(crate) fn has_ended(pid: u32) -> bool {
+    match pidfd(pid, false) {
+        Ok(fd) => {
+            poll(&mut [PollFd::new(fd.as_fd(), PollFlags::POLLIN)], PollTimeout::ZERO) == Ok(1)
+        }
+        Err(error) => error.raw_os_error() == Some(libc::ESRCH),
+    }
+}
+
+/// A number that no other process has had since the boot: the inode of its pidfd, from Linux 6.9 on.
+pub(crate) fn identity(pid: u32) -> Option<u64> {
+    Some(nix::sys::stat::fstat(pidfd(pid, false).ok()?).ok()?.st_ino)
 }
 
 /// A duplicate of another task's descriptor.

@@ -2,6 +2,8 @@
 
 use std::io;
 use std::mem::zeroed;
+use std::os::fd::{AsRawFd, BorrowedFd};
+use std::time::Duration;
 
 use super::{check, retry};
 use crate::arch::Registers;
@@ -16,6 +18,18 @@ pub(crate) enum Status {
     Ended(i32),
     /// The task is in a ptrace stop. `event` is 0 for the delivery of `signal`.
     Stopped { signal: i32, event: i32 },
+    /// Job control has stopped a child that is not traced, with this signal.
+    JobStopped(i32),
+    /// Job control has continued a child.
+    Continued,
+}
+
+/// What a process and the children that it has waited for have used.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Usage {
+    pub(crate) cpu_time: Duration,
+    /// The largest resident size of any one of them, in bytes.
+    pub(crate) peak_resident: u64,
 }
 
 /// How to let a stopped task go on.
@@ -38,6 +52,25 @@ pub(crate) fn seize(tid: u32, options: i32) -> io::Result<()> {
     request(libc::PTRACE_SEIZE, tid, 0, options as usize)
 }
 
+/// Like [`interrupt`], and returns whether this thread traces `tid`.
+pub(crate) fn try_interrupt(tid: u32) -> bool {
+    request(libc::PTRACE_INTERRUPT, tid, 0, 0).is_ok()
+}
+
+/// Whether `tid` is in a ptrace stop of this thread's.
+pub(crate) fn is_stopped(tid: u32) -> bool {
+    event_id(tid).is_some()
+}
+
+/// Lets a stopped task go on untraced, and returns whether it could. One that job control has stopped stays so.
+pub(crate) fn detach(tid: u32, how: Resume) -> bool {
+    let signal = match how {
+        Resume::Run(signal) | Resume::ToCallStop(signal) => signal,
+        Resume::Listen => 0,
+    };
+    request(libc::PTRACE_DETACH, tid, 0, signal as usize).is_ok()
+}
+
 // The requests below fail only for a task that was killed meanwhile, whose end is reported next.
 
 pub(crate) fn set_options(tid: u32, options: i32) {
@@ -45,7 +78,7 @@ pub(crate) fn set_options(tid: u32, options: i32) {
 }
 
 pub(crate) fn interrupt(tid: u32) {
-    let _ = request(libc::PTRACE_INTERRUPT, tid, 0, 0);
+    try_interrupt(tid);
 }
 
 pub(crate) fn resume(tid: u32, how: Resume) {
@@ -130,48 +163,75 @@ pub(crate) fn is_parked(tid: u32) -> bool {
         && info[2] >> 8 == libc::PTRACE_EVENT_STOP
 }
 
-/// One `waitid`. With a report comes the largest resident size that the task's process has had.
-fn wait(which: Option<u32>, flags: i32) -> io::Result<Option<(u32, Status, u64)>> {
+type Report = (u32, Status, Usage);
+
+/// One `waitid` for this thread's children and tracees.
+fn wait(which: Option<u32>, flags: i32) -> io::Result<Option<Report>> {
     let (kind, id) = which.map_or((libc::P_ALL, 0), |tid| (libc::P_PID, tid));
+    let reaps = flags & libc::WNOWAIT == 0 && flags & libc::WEXITED != 0;
+    waitid(kind, id, flags | OURS, reaps)
+}
+
+fn waitid(
+    kind: libc::idtype_t,
+    id: u32,
+    flags: i32,
+    wants_usage: bool,
+) -> io::Result<Option<Report>> {
     // SAFETY: both structs hold integers only, and outlive the call that fills them. Pid and status
     // are the fields that `waitid` sets.
     let (tid, code, status, usage) = unsafe {
         let (mut info, mut usage): (libc::siginfo_t, libc::rusage) = (zeroed(), zeroed());
-        let wanted = if flags & libc::WNOWAIT == 0 && flags & libc::WEXITED != 0 {
-            &raw mut usage
-        } else {
-            std::ptr::null_mut()
-        };
-        check(libc::syscall(libc::SYS_waitid, kind, id, &raw mut info, flags | OURS, wanted))?;
+        let wanted = if wants_usage { &raw mut usage } else { std::ptr::null_mut() };
+        check(libc::syscall(libc::SYS_waitid, kind, id, &raw mut info, flags, wanted))?;
         (info.si_pid(), info.si_code, info.si_status(), usage)
     };
     let status = match code {
         libc::CLD_EXITED => Status::Ended(status << 8),
         libc::CLD_KILLED => Status::Ended(status),
         libc::CLD_DUMPED => Status::Ended(status | 0x80),
+        libc::CLD_STOPPED => Status::JobStopped(status),
+        libc::CLD_CONTINUED => Status::Continued,
         _ => Status::Stopped { signal: status & 0xff, event: status >> 8 },
     };
-    Ok((tid != 0).then_some((tid as u32, status, usage.ru_maxrss as u64 * 1024)))
+    let time = |time: libc::timeval| Duration::new(time.tv_sec as u64, time.tv_usec as u32 * 1000);
+    let usage = Usage {
+        cpu_time: time(usage.ru_utime) + time(usage.ru_stime),
+        peak_resident: usage.ru_maxrss as u64 * 1024,
+    };
+    Ok((tid != 0).then_some((tid as u32, status, usage)))
 }
 
 /// The next report, which stays pending: an ended task keeps its id until it is reaped.
 pub(crate) fn peek(block: bool) -> io::Result<Option<(u32, Status)>> {
-    let flags =
-        libc::WEXITED | libc::WSTOPPED | libc::WNOWAIT | if block { 0 } else { libc::WNOHANG };
+    let flags = libc::WEXITED | libc::WSTOPPED | libc::WCONTINUED | libc::WNOWAIT;
+    let flags = flags | if block { 0 } else { libc::WNOHANG };
     Ok(wait(None, flags)?.map(|(tid, status, _)| (tid, status)))
 }
 
-/// Consumes the stop that `peek` showed. `None` if the task has been killed since.
+/// Consumes the report other than an end that `peek` showed. `None` if the task has been killed since.
 pub(crate) fn take_stop(tid: u32) -> Option<Status> {
-    wait(Some(tid), libc::WSTOPPED | libc::WNOHANG).ok()?.map(|(_, status, _)| status)
+    let flags = libc::WSTOPPED | libc::WCONTINUED | libc::WNOHANG;
+    wait(Some(tid), flags).ok()?.map(|(_, status, _)| status)
 }
 
-/// Consumes the end that `peek` showed, and returns the peak resident size in bytes.
-pub(crate) fn reap(tid: u32) -> u64 {
-    retry(|| wait(Some(tid), libc::WEXITED | libc::WNOHANG))
-        .ok()
-        .flatten()
-        .map_or(0, |(.., peak)| peak)
+/// Consumes the end that `peek` showed.
+pub(crate) fn reap(tid: u32) -> Usage {
+    let report = retry(|| wait(Some(tid), libc::WEXITED | libc::WNOHANG));
+    report.ok().flatten().map(|(.., usage)| usage).unwrap_or_default()
+}
+
+/// Reaps a zombie that another thread of this program traces, and returns whether there was one.
+pub(crate) fn reap_for_other_thread(tid: u32) -> bool {
+    let flags = libc::WEXITED | libc::WNOHANG | libc::__WALL;
+    matches!(waitid(libc::P_PID, tid, flags, false), Ok(Some(_)))
+}
+
+/// Waits until a child of any thread of this program has ended, and leaves it to its owner to reap.
+pub(crate) fn await_end(pidfd: BorrowedFd<'_>) -> io::Result<Usage> {
+    let flags = libc::WEXITED | libc::WNOWAIT | libc::__WALL;
+    let report = retry(|| waitid(libc::P_PIDFD, pidfd.as_raw_fd() as u32, flags, true))?;
+    Ok(report.map(|(.., usage)| usage).unwrap_or_default())
 }
 
 /// Whether `tid` is a tracee of this thread that has not been reaped.

@@ -45,13 +45,13 @@ impl Tracker {
             return;
         };
         // The new task may have been adopted by now, or even killed and reaped.
-        if self.control.contains(tid)
-            || !(self.unclaimed.contains_key(&tid) || ptrace::is_ours(tid))
+        if self.known(tid).is_some() || !(self.unclaimed.contains_key(&tid) || ptrace::is_ours(tid))
         {
             return;
         }
         // The kind of event follows the exit signal, and does not tell a thread from a process.
         let has = |flag: i32| call.number == Syscall::clone.0 && call.args[0] & flag as u64 != 0;
+        Self::note_birth(maker.process());
         self.born_held.extend(self.holds.get(&maker.id()).map(|hold| (tid, hold.original)));
         if has(libc::CLONE_THREAD) {
             self.control.add_thread(tid, maker.process());

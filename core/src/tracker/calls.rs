@@ -14,7 +14,7 @@ use tokio::runtime::Handle;
 use super::Tracker;
 use super::holds::Hold;
 use crate::arch::Registers;
-use crate::control::{CallRequest, Control, Ending, Origin, Reason, Thread};
+use crate::control::{Control, Ending, Origin, Reason, Thread, TrackerRequest};
 use crate::filter::COOKIE_ARG;
 use crate::handler::{Call, Conclusion, Entry, Event, Source};
 use crate::lock;
@@ -48,7 +48,7 @@ struct AskTracker(Control, u64);
 
 impl Wake for AskTracker {
     fn wake(self: Arc<Self>) {
-        self.0.ask_tracker(CallRequest::Poll(self.1));
+        self.0.ask_tracker(TrackerRequest::Poll(self.1));
     }
 }
 
@@ -107,8 +107,9 @@ impl Tracker {
             }
             for request in requests {
                 match request {
-                    CallRequest::Order(call) => self.take_order(call),
-                    CallRequest::Poll(number) => self.poll(number),
+                    TrackerRequest::Order(call) => self.take_order(call),
+                    TrackerRequest::Poll(number) => self.poll(number),
+                    TrackerRequest::Demand(demand, done) => _ = done.send(self.meet(demand)),
                 }
             }
         }

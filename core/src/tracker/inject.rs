@@ -32,13 +32,13 @@ impl Tracker {
     /// Handles the next report as usual, unless it is a stop of `own`: that is returned.
     fn next_report(&mut self, own: Option<u32>, block: bool) -> io::Result<Option<(i32, i32)>> {
         match ptrace::peek(block) {
-            Ok(Some((tid, Status::Ended(status)))) => self.ended(tid, status),
+            Ok(Some((tid, status @ Status::Ended(_)))) => self.handle(tid, status),
             Ok(Some((tid, _))) => match ptrace::take_stop(tid) {
                 Some(Status::Stopped { signal, event }) if own == Some(tid) => {
                     return Ok(Some((signal, event)));
                 }
-                Some(Status::Stopped { signal, event }) => self.stopped(tid, signal, event),
-                _ => {}
+                Some(status) => self.handle(tid, status),
+                None => {}
             },
             Ok(None) => std::thread::sleep(Duration::from_micros(100)),
             Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
@@ -52,6 +52,7 @@ impl Tracker {
     pub(super) fn park_all(&mut self) -> io::Result<()> {
         let began = Instant::now();
         loop {
+            let has_every_task = self.has_every_task()?;
             let tids: Vec<u32> = lock(&self.control.0.table).threads.keys().copied().collect();
             if tids.is_empty() || self.control.0.end.killing.load(SeqCst) {
                 return Err(ended());
@@ -77,7 +78,9 @@ impl Tracker {
                 }
                 late = Some(tid);
             }
-            let Some(tid) = late else { return Ok(()) };
+            let Some(tid) = late.or((!has_every_task).then(|| self.control.first_pid())) else {
+                return Ok(());
+            };
             if began.elapsed() > PATIENCE {
                 return Err(io::Error::other(format!(
                     "thread {tid} is in a call that cannot be interrupted, or has exited before the others"
@@ -94,7 +97,7 @@ impl Tracker {
     fn advance(&mut self, thread: &Thread, how: Resume, owed: &mut bool) -> io::Result<i32> {
         let tid = thread.id();
         ptrace::resume(tid, how);
-        while self.control.contains(tid) {
+        while self.known(tid).is_some() {
             match self.next_report(Some(tid), true)? {
                 None => continue,
                 Some((CALL_STOP, 0)) => return Ok(CALL_STOP),

@@ -1,25 +1,29 @@
-//! The tracker: the thread that traces every task of a sandbox, and keeps the process table.
+//! The tracker: the thread that traces the tasks of a sandbox, and keeps the process table.
 //!
 //! It stops a task only at fork, signal delivery, calls that a handler changes or wants the result of, and
 //! execs that a handler must see. If it dies, `PTRACE_O_EXITKILL` takes every task with it.
+//!
+//! In a sandbox that is tracked on demand, it traces few tasks or none: see `following` and `sweep`.
 
 mod births;
 mod calls;
+mod endings;
+mod following;
 mod frozen;
 mod holds;
 mod inject;
 mod options;
 mod repair;
 mod scratch;
+mod sweep;
 
 use std::collections::{HashMap, HashSet};
 use std::io::ErrorKind::Interrupted;
-use std::os::unix::process::ExitStatusExt;
 use std::process::ExitStatus;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::mpsc::Sender;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use calls::Futures;
 pub use frozen::{Frozen, Registered};
@@ -30,9 +34,10 @@ use libc::{
 use options::Options;
 use repair::Repairs;
 use scratch::Scratch;
+use sweep::Sweeps;
 
 use crate::arch::RawCall;
-use crate::control::{Control, HeldCall, Mode, Origin, Thread};
+use crate::control::{Control, Following, HeldCall, Mode, Origin, Thread};
 use crate::handler::{Event, Stopped};
 use crate::supervisor::Router;
 use crate::sys::process;
@@ -71,19 +76,20 @@ pub(crate) struct Tracker {
     /// Who waits for each program that has joined.
     joined: HashMap<u32, Sender<ExitStatus>>,
     pub(crate) first_status: Option<i32>,
-    /// The largest resident size that any one process reached.
-    pub(crate) largest_process: u64,
+    /// The processes that a guest's debugger has asked for, and when.
+    left_to_debuggers: HashMap<u32, Instant>,
+    sweeps: Sweeps,
 }
 
 impl Tracker {
     pub(crate) fn new(control: Control, router: Arc<Router>, on_stop: Option<OnStop>) -> Self {
         control.0.mailbox.tracker_tid.store(nix::unistd::gettid().as_raw() as u32, SeqCst);
-        *lock(&control.0.mailbox.freezes) = (control.0.mode == Mode::Traced).then(Vec::new);
+        *lock(&control.0.mailbox.freezes) = control.has_tracker().then(Vec::new);
         let every_exec = router.handlers.iter().any(|handler| handler.interests.every_exec);
         Self {
+            options: Options::new(control.mode() == Mode::OnDemand, every_exec),
             control,
             router,
-            options: Options::new(every_exec),
             on_stop,
             repairs: Repairs::default(),
             expected: HashSet::new(),
@@ -98,7 +104,8 @@ impl Tracker {
             launching: None,
             joined: HashMap::new(),
             first_status: None,
-            largest_process: 0,
+            left_to_debuggers: HashMap::new(),
+            sweeps: Sweeps::default(),
         }
     }
 
@@ -122,37 +129,72 @@ impl Tracker {
 
     /// Handles one report, or what is in the mailbox. Returns false when no task is left.
     pub(crate) fn step(&mut self) -> bool {
-        let state = &self.control.0;
-        let block = self.unclaimed.is_empty();
-        let report = state.mailbox.sleeper.sleep(|| {
-            if lock(&state.mailbox.pending_interrupts).is_some()
-                || !lock(&state.mailbox.calls).is_empty()
-            {
-                Err(Interrupted.into())
-            } else {
-                ptrace::peek(block)
-            }
-        });
+        /// For how long reports may put off a pass that is due.
+        const SWEEP_DELAY: Duration = Duration::from_millis(2);
+        if self.sweeps.due.is_some_and(|due| due.elapsed() > SWEEP_DELAY) {
+            self.sweep_again();
+        }
+        let (mailbox, end) = (&self.control.0.mailbox, &self.control.0.end);
+        let has_mail =
+            || lock(&mailbox.pending_interrupts).is_some() || !lock(&mailbox.calls).is_empty();
+        let is_killing_untraced = self.control.mode() == Mode::OnDemand && end.killing.load(SeqCst);
+        let block = self.unclaimed.is_empty() && self.sweeps.due.is_none() && !is_killing_untraced;
+        let report = mailbox
+            .sleeper
+            .sleep(|| if has_mail() { Err(Interrupted.into()) } else { ptrace::peek(block) });
+        let stays_open = || end.stays_open.load(SeqCst) && !end.killing.load(SeqCst);
         match report {
-            Ok(Some((tid, Status::Ended(status)))) => self.ended(tid, status),
+            Ok(Some((tid, status @ Status::Ended(_)))) => self.handle(tid, status),
             Ok(Some((tid, _))) => {
-                if let Some(Status::Stopped { signal, event }) = ptrace::take_stop(tid) {
-                    self.stopped(tid, signal, event);
+                if let Some(status) = ptrace::take_stop(tid) {
+                    self.handle(tid, status);
                 }
             }
-            Ok(None) => self.await_claims(),
+            Ok(None) => self.work_between_reports(is_killing_untraced),
             Err(error) if error.kind() == Interrupted => self.serve_mailbox(),
-            Err(_) if state.end.stays_open.load(SeqCst) && !state.end.killing.load(SeqCst) => {
-                let is_idle = || {
-                    lock(&state.mailbox.pending_interrupts).is_none()
-                        && !state.end.killing.load(SeqCst)
-                };
-                state.mailbox.sleeper.sleep(|| is_idle().then(nix::unistd::pause));
+            Err(_) if stays_open() && self.sweeps.due.is_some() => self.work_between_reports(false),
+            Err(_) if stays_open() => {
+                mailbox.sleeper.sleep(|| (!has_mail() && stays_open()).then(nix::unistd::pause));
             }
             Err(_) => return false,
         }
         self.serve_calls();
         true
+    }
+
+    /// Does the work that no report announces, or naps if none is due.
+    fn work_between_reports(&mut self, is_killing_untraced: bool) {
+        if self.sweeps.due.is_some_and(|due| due <= Instant::now()) {
+            self.sweep_again();
+        } else if !self.unclaimed.is_empty() {
+            self.await_claims();
+        } else if is_killing_untraced {
+            // A debugger that the last list missed would keep the end of its tracee from us.
+            self.control.kill_members();
+            std::thread::sleep(Duration::from_micros(200));
+        } else {
+            std::thread::sleep(Duration::from_millis(1));
+        }
+    }
+
+    fn handle(&mut self, tid: u32, status: Status) {
+        self.sweeps.note_report(tid);
+        match status {
+            Status::Ended(status) => self.ended(tid, status),
+            Status::Stopped { signal, event } => self.stopped(tid, signal, event),
+            Status::JobStopped(signal) => self.note_job_control(tid, Some(signal)),
+            Status::Continued => self.note_job_control(tid, None),
+        }
+    }
+
+    /// Notes that job control has stopped `tid` with a signal, or that it is not stopped.
+    fn note_job_control(&self, tid: u32, stopped_by: Option<i32>) {
+        if tid == self.control.first_pid()
+            && !self.control.0.first.is_stopped.swap(stopped_by.is_some(), SeqCst)
+            && let (Some(signal), Some(notify)) = (stopped_by, &self.on_stop)
+        {
+            notify(signal);
+        }
     }
 
     fn known(&self, tid: u32) -> Option<Thread> {
@@ -172,58 +214,20 @@ impl Tracker {
         }
         self.serve_freezes();
         if self.control.0.mailbox.pauses.load(SeqCst) == 0 {
-            self.paused.drain().for_each(|(tid, how)| ptrace::resume(tid, how));
-        }
-    }
-
-    fn ended(&mut self, tid: u32, status: i32) {
-        let is_first = tid == self.control.first_pid() && self.first_status.is_none();
-        if is_first && self.control.0.mode == Mode::Untraced {
-            self.control.kill_all();
-        }
-        self.abandon_call(tid);
-        let thread = self.known(tid).inspect(Thread::abandon_waits);
-        let is_process = thread.is_some_and(|thread| thread.process().id() == tid);
-        self.expected.remove(&tid);
-        self.paused.remove(&tid);
-        self.born_held.remove(&tid);
-        self.scratch.forget(tid);
-        self.repairs.forget(tid);
-        self.options.forget(tid);
-        self.claim(tid);
-        // Its parent learns of the end only after the reaping, so it never finds the table behind.
-        self.control.remove_task(
-            tid,
-            status,
-            if self.has_executed { &self.router.handlers } else { &[] },
-        );
-        let peak = ptrace::reap(tid);
-        self.launching.take_if(|pid| *pid == tid);
-        let waiter = self.joined.remove(&tid);
-        self.control.0.joins.running.fetch_sub((is_first || waiter.is_some()).into(), SeqCst);
-        if is_first {
-            self.first_status = Some(status);
-            if !self.control.0.end.stays_open.load(SeqCst) {
-                self.control.kill_all();
+            self.end_pause();
+            for (tid, how) in std::mem::take(&mut self.paused) {
+                self.resume(tid, how);
             }
-        } else if let Some(waiter) = waiter {
-            let _ = waiter.send(ExitStatus::from_raw(status));
-        } else if is_process {
-            self.largest_process = self.largest_process.max(peak);
         }
-    }
-
-    /// Tells the handlers of a call that was held that its thread is gone.
-    fn abandon_call(&mut self, tid: u32) {
-        self.holds.remove(&tid).into_iter().for_each(Hold::abandon);
-        self.arriving.remove(&tid).inspect(|call| call.abandon());
-        self.futures.abandon(tid);
     }
 
     fn stopped(&mut self, tid: u32, signal: i32, event: i32) {
-        if self.control.0.mode == Mode::Untraced {
-            self.control.0.first.is_stopped.store(true, SeqCst);
-            return self.on_stop.iter().for_each(|notify| notify(signal));
+        // A traced thread that executes a program takes over the id of the first, which may not have been traced.
+        if event == PTRACE_EVENT_EXEC
+            && self.control.mode() == Mode::OnDemand
+            && self.known(tid).is_none()
+        {
+            self.control.adopt_task(tid, tid);
         }
         let job_stop = event == libc::PTRACE_EVENT_STOP && signal != libc::SIGTRAP;
         let how = if job_stop {
@@ -248,21 +252,15 @@ impl Tracker {
             libc::PTRACE_EVENT_SECCOMP => return self.entering(&thread),
             0 if signal == CALL_STOP => return self.call_stop(&thread),
             PTRACE_EVENT_EXIT => {
-                self.largest_process = self
-                    .largest_process
-                    .max(peak_resident(tid).filter(|_| self.has_executed).unwrap_or(0));
+                let peak = procfs::peak_resident(tid).filter(|_| self.has_executed);
+                self.control.record_process_size(peak.unwrap_or(0));
                 return ptrace::resume(tid, how);
             }
             _ if self.expected.remove(&tid) => self.restore_newborn(tid),
             _ if job_stop || !has_left_call => {}
             _ => self.repairs.apply(&thread, &self.router, (event == 0).then_some(signal)),
         }
-        if tid == self.control.first_pid()
-            && job_stop != self.control.0.first.is_stopped.swap(job_stop, SeqCst)
-            && job_stop
-        {
-            self.on_stop.iter().for_each(|notify| notify(signal));
-        }
+        self.note_job_control(tid, job_stop.then_some(signal));
         if has_left_call {
             thread.end_call();
         }
@@ -287,7 +285,7 @@ impl Tracker {
         } else if self.control.0.mailbox.pauses.load(SeqCst) > 0 {
             self.paused.insert(tid, how);
         } else {
-            ptrace::resume(tid, how);
+            self.resume(tid, how);
         }
     }
 
@@ -306,6 +304,11 @@ impl Tracker {
         self.scratch.forget(thread.id());
         thread.set_origin(Origin::Guest);
         self.has_executed = true;
+        // The signal handlers that it was followed for are gone.
+        thread.process().tracing().following = Following::No;
+        if self.control.mode() == Mode::OnDemand && self.launching == Some(thread.id()) {
+            self.control.record_process_size(procfs::peak_resident(thread.id()).unwrap_or(0));
+        }
         self.launching.take_if(|pid| *pid == thread.id());
         lock(&self.control.0.table).launching = self.launching;
         if !self.control.0.first.is_withheld.load(SeqCst) {
@@ -329,9 +332,7 @@ impl Drop for Tracker {
     fn drop(&mut self) {
         self.control.0.mailbox.tracker_tid.store(0, SeqCst);
         *lock(&self.control.0.mailbox.freezes) = None;
+        let unserved = std::mem::take(&mut *lock(&self.control.0.mailbox.calls));
+        drop(unserved);
     }
-}
-
-fn peak_resident(tid: u32) -> Option<u64> {
-    procfs::size(&procfs::read(tid, "status")?, "VmHWM")
 }

@@ -15,7 +15,12 @@ const ALWAYS: i32 = libc::PTRACE_O_EXITKILL
     | libc::PTRACE_O_TRACESECCOMP
     | libc::PTRACE_O_TRACESYSGOOD;
 
+/// The options of every task in a sandbox that is tracked on demand. Its filter never stops a call at the tracker,
+/// and an exec is where a task is let go.
+pub(super) const ON_DEMAND: i32 = ALWAYS & !libc::PTRACE_O_TRACESECCOMP | PTRACE_O_TRACEEXEC;
+
 pub(super) struct Options {
+    is_on_demand: bool,
     /// Whether some handler must see every exec.
     every_exec: bool,
     /// What each task has. A new one has its maker's, and is not listed yet.
@@ -25,13 +30,16 @@ pub(super) struct Options {
 }
 
 impl Options {
-    pub(super) fn new(every_exec: bool) -> Self {
-        Self { every_exec, current: HashMap::new(), launched: HashMap::new() }
+    pub(super) fn new(is_on_demand: bool, every_exec: bool) -> Self {
+        Self { is_on_demand, every_exec, current: HashMap::new(), launched: HashMap::new() }
     }
 
     /// The options to seize a launched process with. It starts out in the supervisor's memory, which its
     /// `ru_maxrss` remembers, so its own peak can be read only at an exit stop.
     pub(super) fn for_launch(&mut self, pid: u32, reads_peak: bool) -> i32 {
+        if self.is_on_demand {
+            return ON_DEMAND;
+        }
         let stops = PTRACE_O_TRACEEXEC | if reads_peak { PTRACE_O_TRACEEXIT } else { 0 };
         self.launched.insert(pid, stops);
         self.current.insert(pid, ALWAYS | stops);
@@ -40,6 +48,9 @@ impl Options {
 
     /// Brings the options of `thread`, which is stopped, up to date.
     pub(super) fn update(&mut self, thread: &Thread) {
+        if self.is_on_demand {
+            return;
+        }
         let (tid, process) = (thread.id(), thread.process());
         // Only the exec stop tells that a second thread has taken over the first one's id.
         let stops_at_exec = self.every_exec || tid != process.id() || process.reports_execs();

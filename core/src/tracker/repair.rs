@@ -42,6 +42,12 @@ impl Repairs {
         self.continued.remove(&tid);
     }
 
+    /// Forgets the threads that have ended untraced. The others are remembered from one pause to the next.
+    pub(super) fn retain(&mut self, is_alive: impl Fn(u32) -> bool) {
+        self.restarted.retain(|tid, _| is_alive(*tid));
+        self.continued.retain(|tid, _| is_alive(*tid));
+    }
+
     /// Corrects the result of the call that `thread` was stopped in, for `signal` or by a pause.
     pub(super) fn apply(&mut self, thread: &Thread, router: &Router, signal: Option<i32>) {
         let Some(registers) = ptrace::registers(thread.id()) else { return };
