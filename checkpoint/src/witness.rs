@@ -66,6 +66,10 @@ impl Handler for Witness {
             _ => return Ok(Answer::Pass),
         };
         call.process().state(|seen: &mut Unsavable| seen.0 = Some(objection));
+        if !call.sandbox().is_fully_tracked() {
+            // The note must last, and pass to its children.
+            call.report_execs();
+        }
         Ok(Answer::Pass)
     }
 }

@@ -103,6 +103,10 @@ fn answer_limit(call: &Call) -> Result<Answer> {
             return Err(Errno::EPERM.into());
         }
         process.state(|dumps: &mut Dumps| dumps.shown = Some(wanted));
+        if !call.sandbox().is_fully_tracked() {
+            // Its children must inherit the limit that it now sees.
+            call.report_execs();
+        }
     }
     if !old.is_null() || call.syscall() == S::getrlimit {
         call.write(old, &before)?;
@@ -119,7 +123,7 @@ impl Handler for Dumpable {
             .when(S::getrlimit, [first.is(libc::RLIMIT_CORE)])
             .when(S::setrlimit, [first.is(libc::RLIMIT_CORE)])
             .when(S::prlimit64, [second.is(libc::RLIMIT_CORE)])
-            .processes()
+            .callers()
     }
 
     /// An emulation runs only if the syscall policy allows the call, and the process that it names.

@@ -83,7 +83,7 @@ impl Handler for JobControl {
             .when(Syscall::setpgid, [Arg::int(1).is_not(0)])
             .when(Syscall::ioctl, [Arg::int(1).is(libc::TIOCSPGRP)])
             .allowed_only()
-            .processes()
+            .callers()
     }
 
     async fn call(&self, call: &Call) -> Result<Answer> {

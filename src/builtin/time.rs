@@ -64,6 +64,8 @@ struct Bucket {
     balance: f64,
     /// When the balance was last brought up to date, and the CPU time used until then.
     settled: Option<(Instant, Duration)>,
+    /// Whether the limit was set during the run, so that what was used before it is not owed.
+    was_unlimited: bool,
     pause: Option<Pause>,
 }
 
@@ -87,18 +89,24 @@ impl Throttle {
 
 impl Handler for Throttle {
     fn interests(&self) -> Interests {
-        Interests::new().processes()
+        let has_limit = lock(&self.state).share.is_some();
+        if has_limit { Interests::new().processes() } else { Interests::new().callers() }
     }
 
     fn watch(&self, sandbox: &Control) -> Option<Duration> {
         let mut bucket = lock(&self.state);
-        let (now, used) = (Instant::now(), sandbox.cpu_time());
-        let (then, used_then) =
-            bucket.settled.replace((now, used)).unwrap_or((now, Duration::ZERO));
         let Some(share) = bucket.share else {
-            (bucket.balance, bucket.pause) = (0.0, None);
+            *bucket = Bucket { was_unlimited: true, ..Bucket::default() };
             return Some(10 * Self::TICK);
         };
+        // A guest can hide the CPU time of children that are not traced.
+        if let Err(error) = sandbox.track_all() {
+            sandbox.end(Ending::new(Reason::Failure, format!("cannot limit CPU use: {error}")));
+            return None;
+        }
+        let (now, used) = (Instant::now(), sandbox.cpu_time());
+        let used_freely = if bucket.was_unlimited { used } else { Duration::ZERO };
+        let (then, used_then) = bucket.settled.replace((now, used)).unwrap_or((now, used_freely));
         let spent = used.saturating_sub(used_then).as_secs_f64();
         bucket.balance =
             (bucket.balance + (now - then).as_secs_f64() * share - spent).min(Self::BURST * share);
@@ -134,7 +142,7 @@ impl Idle {
 
 impl Handler for Idle {
     fn interests(&self) -> Interests {
-        Interests::new().processes()
+        Interests::new().callers()
     }
 
     fn event(&self, event: &Event<'_>) {
