@@ -49,6 +49,10 @@ impl Tracker {
         if self.is_left_to_debugger(pid) {
             return;
         }
+        // The first thread may have been replaced with no report: see `interrupt_or_forget`.
+        if self.known(pid).is_some() && procfs::tracing(pid).is_some_and(|task| task.tracer == 0) {
+            self.forget_vanished(pid);
+        }
         for _ in 0..ROUNDS {
             let mut tids = procfs::threads(pid).unwrap_or_default();
             tids.retain(|tid| {
@@ -68,15 +72,18 @@ impl Tracker {
     pub(super) fn seize(&mut self, pid: u32, tid: u32) -> Seizure {
         let mailbox = &self.control.0.mailbox;
         *lock(&mailbox.seizing) = Some(Seizing { pid, reaped: Vec::new() });
-        let seized = ptrace::seize(tid, options::ON_DEMAND);
+        // An exec by another thread fails the first attempt on the first thread, whose id then has a new owner.
+        let attempt = || ptrace::seize(tid, options::ON_DEMAND);
+        let seized = attempt().or_else(|_| attempt());
         let (seizing, own_tid) = (lock(&mailbox.seizing).take(), mailbox.tracker_tid.load(SeqCst));
         for tid in seizing.into_iter().flat_map(|seizing| seizing.reaped) {
-            self.abandon_call(tid);
-            self.forget_task(tid);
-            self.control.untrace(tid, || true);
+            self.forget_vanished(tid);
         }
         match seized {
             Ok(()) => {
+                // If the thread was in an exec, the attempt has waited for that, and it is the first thread now.
+                let tid = if ptrace::is_ours(tid) { tid } else { pid };
+                self.forget_vanished(tid);
                 self.control.adopt_task(pid, tid);
                 Seizure::Traced
             }
@@ -93,15 +100,21 @@ impl Tracker {
         }
     }
 
+    /// Takes a thread out of the table, if it is there, whose end will not be reported.
+    pub(super) fn forget_vanished(&mut self, tid: u32) {
+        self.forget_task(tid);
+        self.control.untrace(tid, || true);
+    }
+
     fn yield_to_debugger(&mut self, pid: u32) {
         self.left_to_debuggers.retain(|_, since| since.elapsed() < DEBUGGER_GRACE);
         self.left_to_debuggers.insert(pid, Instant::now());
         let table = lock(&self.control.0.table);
         table.processes.get(&pid).inspect(|process| process.tracing().following = Following::No);
         let threads = table.threads.values().filter(|thread| thread.process().id() == pid);
-        for thread in threads.filter(|thread| !self.paused.contains_key(&thread.id())) {
-            ptrace::interrupt(thread.id());
-        }
+        let tids: Vec<u32> = threads.map(Thread::id).collect();
+        drop(table);
+        tids.into_iter().for_each(|tid| self.interrupt_or_forget(tid));
     }
 
     fn is_left_to_debugger(&self, pid: u32) -> bool {

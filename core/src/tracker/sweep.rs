@@ -144,9 +144,11 @@ impl Tracker {
         let mut has_changed = false;
         // The newest comes first, because it is the likeliest to fork and exit before it is reached.
         for &pid in pids.iter().rev() {
-            let tids = procfs::threads(pid)?;
+            // If none is listed, the process is gone, or the mount option `hidepid` hides it.
+            let tids =
+                Some(procfs::threads(pid)?).filter(|tids| !tids.is_empty()).unwrap_or(vec![pid]);
             let is_new = !self.sweeps.seen.contains(&pid);
-            for tid in tids.iter().copied().filter(is_chosen) {
+            for tid in tids.into_iter().filter(is_chosen) {
                 if self.known(tid).is_some() {
                     continue;
                 }
@@ -162,7 +164,6 @@ impl Tracker {
                     Seizure::Needless => has_changed |= is_new || !self.control.contains(tid),
                 }
             }
-            has_changed |= tids.is_empty();
         }
         self.sweeps.seen = pids;
         Ok(has_changed)
@@ -170,15 +171,14 @@ impl Tracker {
 
     /// A traced first thread vanishes with no report if a thread that is not traced executes a program. The new
     /// program has its id, so the table alone does not prove that a task is traced.
-    fn interrupt_or_forget(&mut self, tid: u32) {
+    pub(super) fn interrupt_or_forget(&mut self, tid: u32) {
         if self.paused.contains_key(&tid) && ptrace::is_stopped(tid) {
             return;
         }
         if ptrace::try_interrupt(tid) {
             self.sweeps.unconfirmed.insert(tid);
         } else {
-            self.forget_task(tid);
-            self.control.untrace(tid, || true);
+            self.forget_vanished(tid);
         }
     }
 
