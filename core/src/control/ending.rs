@@ -62,7 +62,9 @@ impl Control {
     /// Kills every process. The first ending is the one reported, and none is once the first process
     /// has ended by itself, except a [`Reason::Failure`] during [`Event::Finished`](crate::Event::Finished).
     pub fn end(&self, ending: Ending) {
-        tracing::debug!(reason = ?ending.reason, message = ending.message, "ending the sandbox");
+        if !self.0.end.killing.load(SeqCst) {
+            tracing::debug!(reason = ?ending.reason, message = ending.message, "ending the sandbox");
+        }
         if ending.reason == Reason::Failure && self.0.end.is_concluding.load(SeqCst) {
             lock(&self.0.end.cause).take_if(|earlier| earlier.reason == Reason::Request);
             lock(&self.0.end.cause).get_or_insert(ending);
