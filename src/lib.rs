@@ -33,6 +33,7 @@ pub use catalogue::{HandlerInfo, Service, handlers};
 pub use checkpoint::Checkpoint;
 pub use error::Error;
 pub use executor::{Event, Executor, Finished, Job, JobHandle};
+pub use fs::private::PrivateRoute;
 pub use io::stdio::Stdio;
 pub use remote::{Remote, RemoteCommand};
 pub use report::{Hint, Learned, Outcome, Report, Settlement};

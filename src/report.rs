@@ -100,6 +100,9 @@ pub struct Report {
     pub denials_omitted: u64,
     /// The protections that a best-effort run went without, each with its cause.
     pub not_enforced: Vec<String>,
+    /// Who kept the guest `private`, if the policy asks for that.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub private: Option<crate::PrivateRoute>,
     /// The ports that the guest bound under `port_remap`.
     pub ports: Vec<PortMapping>,
     /// The fields that plug-ins have added, by plug-in and then by name.
@@ -161,6 +164,7 @@ impl Report {
             denials: summary.denials,
             denials_omitted: summary.denials_omitted,
             not_enforced: summary.gaps.iter().map(ToString::to_string).collect(),
+            private: None,
             ports: Vec::new(),
             plugins: BTreeMap::new(),
             notices: Vec::new(),

@@ -104,6 +104,7 @@ pub(crate) fn main(matches: &ArgMatches, registry: Registry) -> Result<u8, Failu
     let may_huddle = policy.strict
         && policy.handlers.is_empty()
         && policy.unshare.is_empty()
+        && !policy.private
         && registry.names().next().is_none()
         && !matches.contains_id("name");
     let mut sandbox = Sandbox::new(policy).registry(registry).exact_peak(report_file.is_some());

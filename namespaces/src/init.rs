@@ -57,7 +57,8 @@ impl Namespaces {
             let pair = [mounts::create(c"proc", &[], flags)?, mounts::create(c"proc", &[], flags)?];
             if let Some(limit) = &id_limit {
                 let flags = OFlags::WRONLY | OFlags::CLOEXEC;
-                let setting = rustix::fs::openat(&pair[0].0, c"sys/kernel/pid_max", flags, Mode::empty())?;
+                let setting =
+                    rustix::fs::openat(&pair[0].0, c"sys/kernel/pid_max", flags, Mode::empty())?;
                 rustix::io::write(setting, limit.as_bytes())?;
             }
             Ok(pair)
@@ -74,16 +75,16 @@ impl Namespaces {
 }
 
 fn proc_flags() -> io::Result<MountAttrFlags> {
-        use MountAttrFlags as Flags;
-        let flags = Flags::MOUNT_ATTR_NOSUID | Flags::MOUNT_ATTR_NODEV | Flags::MOUNT_ATTR_NOEXEC;
-        // The kernel wants access times to be treated as on the host's.
-        let host = rustix::fs::statvfs("/proc")?.f_flag.bits();
-        let times = match host & (libc::ST_NOATIME | libc::ST_RELATIME) {
-            0 => Flags::MOUNT_ATTR_STRICTATIME,
-            libc::ST_RELATIME => Flags::MOUNT_ATTR_RELATIME,
-            _ => Flags::MOUNT_ATTR_NOATIME,
-        };
-        let mut flags = flags | times;
-        flags.set(Flags::MOUNT_ATTR_NODIRATIME, host & libc::ST_NODIRATIME != 0);
+    use MountAttrFlags as Flags;
+    let flags = Flags::MOUNT_ATTR_NOSUID | Flags::MOUNT_ATTR_NODEV | Flags::MOUNT_ATTR_NOEXEC;
+    // The kernel wants access times to be treated as on the host's.
+    let host = rustix::fs::statvfs("/proc")?.f_flag.bits();
+    let times = match host & (libc::ST_NOATIME | libc::ST_RELATIME) {
+        0 => Flags::MOUNT_ATTR_STRICTATIME,
+        libc::ST_RELATIME => Flags::MOUNT_ATTR_RELATIME,
+        _ => Flags::MOUNT_ATTR_NOATIME,
+    };
+    let mut flags = flags | times;
+    flags.set(Flags::MOUNT_ATTR_NODIRATIME, host & libc::ST_NODIRATIME != 0);
     Ok(flags)
 }

@@ -67,9 +67,13 @@ impl Namespaces {
         const ALL: [Kind; 5] = [Kind::Mount, Kind::Net, Kind::Uts, Kind::Ipc, Kind::Cgroup];
         let wanted = ALL.map(|kind| kinds.contains(&kind).then(|| kind.flag_and_link()));
         let flags = wanted.iter().flatten().fold(libc::CLONE_NEWUSER, |all, (flag, _)| all | flag);
-        let [own_user, own_group] = [geteuid().as_raw(), getegid().as_raw()].map(|id| format!("{id} {id} 1"));
+        let [own_user, own_group] =
+            [geteuid().as_raw(), getegid().as_raw()].map(|id| format!("{id} {id} 1"));
         let map_user = || write(c"/proc/self/uid_map", &own_user);
-        let map_group = || write(c"/proc/self/setgroups", "deny").and_then(|()| write(c"/proc/self/gid_map", &own_group));
+        let map_group = || {
+            write(c"/proc/self/setgroups", "deny")
+                .and_then(|()| write(c"/proc/self/gid_map", &own_group))
+        };
         let is_root = geteuid().is_root();
         let ((user, others), helper) = sys::in_helper(flags, || {
             if !is_root {

@@ -37,12 +37,6 @@ pub(crate) const COPY_FLAGS: OpenTreeFlags = OpenTreeFlags::OPEN_TREE_CLONE
 pub(crate) const TERMINAL_OPTIONS: [(&CStr, &CStr); 3] =
     [(c"ptmxmode", c"666"), (c"mode", c"620"), (c"max", c"256")];
 
-impl From<Mount> for OwnedFd {
-    fn from(mount: Mount) -> Self {
-        mount.0
-    }
-}
-
 /// What a copy of a mount allows.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]

@@ -30,6 +30,7 @@ enum Action {
     Create(&'static CStr, Vec<(&'static CStr, CString)>, MountAttrFlags),
     MakeFolder(u32),
     MakeFile(u32, Vec<u8>),
+    MakeLink(CString),
     Attach(Planned),
     Seal { is_recursive: bool },
     Unseal,
@@ -55,9 +56,7 @@ pub struct Made(Plan);
 
 impl Plan {
     fn add(&mut self, action: Action, path: &Path) -> Planned {
-        // No file has a name with a null in it, and none has the empty name.
-        let path = CString::new(path.as_os_str().as_bytes()).unwrap_or_default();
-        self.steps.push(Step { action, path, made: Cell::new(None) });
+        self.steps.push(Step { action, path: c_path(path), made: Cell::new(None) });
         Planned(self.steps.len() - 1)
     }
 
@@ -85,7 +84,10 @@ impl Plan {
         let mut options = vec![(c"mode", text(format!("{mode:o}")))];
         if let Some(size) = size.map(|size| size.max(1 << 20)) {
             // An inode takes about 1 KiB that `size` does not count.
-            options.extend([(c"size", size), (c"nr_inodes", size >> 10)].map(|(key, value)| (key, text(value.to_string()))));
+            options.extend(
+                [(c"size", size), (c"nr_inodes", size >> 10)]
+                    .map(|(key, value)| (key, text(value.to_string()))),
+            );
         }
         let flags = MountAttrFlags::MOUNT_ATTR_NOSUID | MountAttrFlags::MOUNT_ATTR_NODEV;
         self.add(Action::Create(c"tmpfs", options, flags), "tmpfs".as_ref())
@@ -94,7 +96,10 @@ impl Plan {
     /// A set of pseudo-terminals that no one outside shares.
     pub fn new_terminals(&mut self) -> Planned {
         let options = mounts::TERMINAL_OPTIONS.map(|(key, value)| (key, value.into())).into();
-        self.add(Action::Create(c"devpts", options, MountAttrFlags::MOUNT_ATTR_NOSUID), "devpts".as_ref())
+        self.add(
+            Action::Create(c"devpts", options, MountAttrFlags::MOUNT_ATTR_NOSUID),
+            "devpts".as_ref(),
+        )
     }
 
     /// Makes the folder `path`, unless something is there.
@@ -105,6 +110,11 @@ impl Plan {
     /// Makes the file `path`, unless something is there.
     pub fn make_file(&mut self, path: &Path, mode: u32, content: Vec<u8>) {
         self.add(Action::MakeFile(mode, content), path);
+    }
+
+    /// Makes a symbolic link to `text` at `path`, unless something is there.
+    pub fn make_link(&mut self, path: &Path, text: &Path) {
+        self.add(Action::MakeLink(c_path(text)), path);
     }
 
     /// Puts `mount` over what is at `target`.
@@ -123,14 +133,21 @@ impl Plan {
         self.add(Action::Unseal, path);
     }
 
-    /// Covers `path` so that every use of it fails with `EACCES`.
-    pub fn mask(&mut self, path: &Path, is_folder: bool) {
+    /// A file or folder that refuses every use with `EACCES`.
+    pub fn new_mask(&mut self, is_folder: bool) -> Planned {
+        let create =
+            Action::Create(c"tmpfs", vec![(c"mode", c"0".into())], Use::ReadFiles.limits());
         // A device on a mount that allows none cannot be opened.
-        let mask = if is_folder { self.new_folder(0, None) } else { self.copy("/dev/null".as_ref(), Use::ReadFiles) };
-        self.attach(mask, path);
-        if is_folder {
-            self.seal(path, false);
+        match is_folder {
+            true => self.add(create, "tmpfs".as_ref()),
+            false => self.copy("/dev/null".as_ref(), Use::ReadFiles),
         }
+    }
+
+    /// Covers `path` with a [mask](Self::new_mask).
+    pub fn mask(&mut self, path: &Path, is_folder: bool) {
+        let mask = self.new_mask(is_folder);
+        self.attach(mask, path);
     }
 
     /// It runs in the helper, and so does not allocate.
@@ -163,11 +180,13 @@ impl Plan {
                 write_all(file.as_fd(), content)?;
                 rustix::fs::fchmod(file, Mode::from(*mode))?;
             }
-            Action::MakeFolder(_) | Action::MakeFile(..) => {}
+            Action::MakeLink(text) if is_vacant() => rustix::fs::symlink(text.as_c_str(), path)?,
+            Action::MakeFolder(_) | Action::MakeFile(..) | Action::MakeLink(_) => {}
             Action::Attach(Planned(index)) => {
                 let slot = &self.steps[*index].made;
                 let mount = slot.take().ok_or(Errno::BADF)?;
-                let flags = MoveMountFlags::MOVE_MOUNT_F_EMPTY_PATH | MoveMountFlags::MOVE_MOUNT_T_EMPTY_PATH;
+                let flags = MoveMountFlags::MOVE_MOUNT_F_EMPTY_PATH
+                    | MoveMountFlags::MOVE_MOUNT_T_EMPTY_PATH;
                 mount::move_mount(&mount, c"", find()?, c"", flags)?;
                 slot.set(Some(mount));
             }
@@ -178,6 +197,11 @@ impl Plan {
         }
         Ok(())
     }
+}
+
+/// No file has a name with a null in it, and none has the empty name.
+fn c_path(path: &Path) -> CString {
+    CString::new(path.as_os_str().as_bytes()).unwrap_or_default()
 }
 
 fn write_all(file: BorrowedFd<'_>, mut content: &[u8]) -> Result<(), Errno> {

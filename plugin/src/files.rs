@@ -7,6 +7,18 @@ use std::sync::Arc;
 
 use sbx_core::{Call, Result};
 
+/// The world-readable entries of `/proc` that tell of the kernel's layout or secrets, or of other processes.
+#[doc(hidden)]
+#[rustfmt::skip]
+pub const HIDDEN_IN_PROC: &[&str] = &[
+    "cmdline", "iomem", "ioports", "kallsyms", "kcore", "key-users", "keys", "kmsg", "locks", "modules", "sched_debug",
+    "swaps", "sysrq-trigger", "sysvipc", "timer_list",
+];
+
+/// The folders that are kept out of a grant on a folder above them.
+#[doc(hidden)]
+pub const KERNEL_INTERNALS: [&str; 2] = ["/sys/kernel", "/sys/firmware"];
+
 /// What the guest has been granted. All paths are the guest's, absolute and free of links.
 #[derive(Debug, Default)]
 #[non_exhaustive]
@@ -21,8 +33,11 @@ pub struct Files {
     pub shared_memory: Option<PathBuf>,
     /// The folders that belong to this run alone, and may be in memory.
     pub private_folders: Vec<File>,
-    /// Whether the kernel gives the guest PID, mount and IPC namespaces of its own.
+    /// Whether the kernel gives the guest its own `/proc`, `/dev/shm`, terminals and IPC, and has mounted all
+    /// read-only that the guest may not write.
     pub is_private: bool,
+    /// Whether a private guest may still get a descriptor that belongs to one of the host's mounts.
+    pub exposes_metadata: bool,
     /// The files `shm`, `msg` and `sem` of `/proc/sysvipc`, opened in the guest's own IPC namespace, if it has one.
     pub ipc_tables: Vec<File>,
     /// The folder of the host that is the guest's root, if it has one of its own.
@@ -72,6 +87,8 @@ type Maker<T> = Arc<dyn Fn(&Call) -> Result<T> + Send + Sync>;
 pub struct VirtualFile {
     content: Content,
     has_status: bool,
+    /// The content, if it never changes.
+    pub(crate) fixed: Option<Arc<[u8]>>,
 }
 
 #[derive(Clone)]
@@ -83,18 +100,18 @@ enum Content {
 impl VirtualFile {
     /// A file that holds `content`.
     pub fn fixed(content: impl Into<Vec<u8>>) -> Self {
-        let content = content.into();
-        Self::generated(move |_| Ok(content.clone()))
+        let content: Arc<[u8]> = content.into().into();
+        Self { fixed: Some(content.clone()), ..Self::generated(move |_| Ok(content.to_vec())) }
     }
 
     /// A file whose content is made at each open and `stat`. `generate` must not block.
     pub fn generated(generate: impl Fn(&Call) -> Result<Vec<u8>> + Send + Sync + 'static) -> Self {
-        Self { content: Content::Bytes(Arc::new(generate)), has_status: true }
+        Self { content: Content::Bytes(Arc::new(generate)), has_status: true, fixed: None }
     }
 
     /// A file that opens as whatever `open` returns, in any mode. This suits an endless stream.
     pub fn opened_by(open: impl Fn(&Call) -> Result<OwnedFd> + Send + Sync + 'static) -> Self {
-        Self { content: Content::Descriptor(Arc::new(open)), has_status: false }
+        Self { content: Content::Descriptor(Arc::new(open)), has_status: false, fixed: None }
     }
 
     /// Leaves `stat` and `access` to the kernel, so that they need not be intercepted.

@@ -34,7 +34,9 @@ mod offers;
 mod plugin;
 mod setup;
 
-pub use files::{Files, Mirror, ProcText, VirtualContent, VirtualFile};
+pub use files::{
+    Files, HIDDEN_IN_PROC, KERNEL_INTERNALS, Mirror, ProcText, VirtualContent, VirtualFile,
+};
 pub use hooks::Hooks;
 pub use offers::{AddressNames, DeniedPaths, MemoryBudget, VirtualClock};
 pub use plugin::{Duty, Nesting, Plugin, Traits};

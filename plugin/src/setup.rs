@@ -2,11 +2,13 @@
 
 use std::any::Any;
 use std::fmt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use sbx_core::{Access, AnyHandler, Call, Control, Errno, Feature, Gap, Handler, Host, Settings};
+use sbx_core::{
+    Access, AnyHandler, Call, Control, Errno, Feature, Gap, Handler, Host, Settings, Syscall,
+};
 use sbx_handler_broker::socket::{FileCheck, PortMapping};
 use sbx_policy::Policy;
 use serde::Serialize;
@@ -25,6 +27,9 @@ pub struct Context {
     pub host: Option<Host>,
     pub is_adjustable: bool,
     pub is_learning: bool,
+    pub has_kernel_task_limit: bool,
+    /// What the handlers intercept that are not plug-ins.
+    pub intercepted: Vec<Syscall>,
     pub saved_uptime: Option<Duration>,
     /// The user's own, which win over those of plug-ins.
     pub virtual_files: Vec<(PathBuf, VirtualFile)>,
@@ -42,6 +47,8 @@ pub struct Built {
     pub kept: Vec<Box<dyn Send>>,
     /// Those that no plug-in has taken to serve.
     pub virtual_files: Vec<(PathBuf, VirtualFile)>,
+    /// The files that the launch is to cover with these contents, by paths without links.
+    pub mounted_files: Vec<(PathBuf, Vec<u8>)>,
     proc_files: Vec<(PathBuf, ProcText)>,
     offers: Vec<Box<dyn Any>>,
 }
@@ -122,6 +129,18 @@ impl<'a> Setup<'a> {
         self.context.is_adjustable
     }
 
+    /// Whether the kernel keeps the policy's `max_processes` and `max_threads` by itself.
+    pub fn has_kernel_task_limit(&self) -> bool {
+        self.context.has_kernel_task_limit
+    }
+
+    /// Whether any handler so far intercepts some uses of `call`.
+    pub fn is_intercepted(&self, call: Syscall) -> bool {
+        let intercepts =
+            |(_, handler): &(usize, AnyHandler)| handler.interests().syscalls().contains(&call);
+        self.context.intercepted.contains(&call) || self.built.handlers.iter().any(intercepts)
+    }
+
     /// Whether the run is watched in order to learn a policy from it.
     pub fn is_learning(&self) -> bool {
         self.context.is_learning
@@ -147,7 +166,7 @@ impl<'a> Setup<'a> {
     /// A check that allows the socket files that lie in a writable grant and are not denied.
     pub fn socket_file_check(&self) -> FileCheck {
         let (denied, writable) = (self.find::<dyn DeniedPaths>(), self.files().writable.clone());
-        let has_own_root = self.files().root.is_some();
+        let has_own_root = self.files().root.is_some() || self.files().is_private;
         Arc::new(move |call, target| {
             let path = denied
                 .as_ref()
@@ -202,7 +221,22 @@ impl Setup<'_> {
         self.built.virtual_files.drain(..).chain(self.own_files.drain(..)).collect()
     }
 
-    /// Likewise for the [files in `/proc`](Self::proc_file).
+    /// Has the kernel show `file` at `path`, so that no open need be intercepted for it. Returns false if it cannot:
+    /// that takes a [private](Files::is_private) guest, a fixed content, and a file that the guest may not replace.
+    pub fn mount_file(&mut self, path: &Path, file: &VirtualFile) -> bool {
+        let files = &self.context.files;
+        let Some(content) = file.fixed.as_ref().filter(|_| files.is_private) else { return false };
+        let Some(real) = path.canonicalize().ok().filter(|real| real.is_file()) else {
+            return false;
+        };
+        let is_in_a_process = real.starts_with(format!("/proc/{}", std::process::id()));
+        let is_writable = |path: &Path| files.writable.iter().any(|root| path.starts_with(root));
+        let can_mount = !is_in_a_process && !is_writable(path) && !is_writable(&real);
+        self.built.mounted_files.extend(can_mount.then(|| (real, content.to_vec())));
+        can_mount
+    }
+
+    /// Takes the [files in `/proc`](Self::proc_file), as [`take_virtual_files`](Self::take_virtual_files) does the others.
     pub fn take_proc_files(&mut self) -> Vec<(PathBuf, ProcText)> {
         std::mem::take(&mut self.built.proc_files)
     }

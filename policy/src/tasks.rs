@@ -29,7 +29,10 @@ impl Policy {
     /// Gives `max_processes` the value that holds for it.
     #[doc(hidden)]
     pub fn settle_process_limit(&mut self) {
-        if self.private && !self.process_limit.0 && self.max_processes == Self::default().max_processes {
+        if self.private
+            && !self.process_limit.0
+            && self.max_processes == Self::default().max_processes
+        {
             self.max_processes = self.max_threads;
         }
         self.process_limit.0 = true;
@@ -54,7 +57,10 @@ mod tests {
     fn a_private_sandbox_has_only_the_limit_that_it_asks_for() {
         assert_eq!(settled(Policy::new()), 64);
         assert_eq!(settled(Policy::new().private(true).max_threads(900)), 900);
-        for policy in [Policy::new().max_processes(64).private(true), Policy::new().private(true).max_processes(64)] {
+        for policy in [
+            Policy::new().max_processes(64).private(true),
+            Policy::new().private(true).max_processes(64),
+        ] {
             assert_eq!(settled(Policy::from_toml(&policy.to_toml()).unwrap()), 64);
             assert_eq!(settled(policy), 64);
         }

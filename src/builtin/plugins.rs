@@ -12,6 +12,8 @@ use super::{
     CpuTime, Dumpable, HostSockets, Idle, JobControl, Locality, Siblings, Throttle, Timeout,
     TopFolder,
 };
+use crate::Namespace;
+use crate::fs::private::Redirects;
 use crate::fs::scratch::Sweeper;
 
 /// A plug-in that each sandbox has of its own, with the handler that `make` gives, if it gives one. It is made last,
@@ -33,7 +35,8 @@ fn single<H: Handler>(
 
 /// Whether every open is intercepted anyway.
 fn sees_opens(setup: &Setup<'_>) -> bool {
-    setup.find::<dyn DeniedPaths>().is_some() || !setup.files().proc.is_empty()
+    setup.find::<dyn DeniedPaths>().is_some()
+        || !setup.files().proc.is_empty() && !setup.files().is_private
 }
 
 /// It protects nothing, so its absence is no gap.
@@ -42,7 +45,10 @@ pub(crate) fn base() -> Plugin {
         let is_denied =
             setup.find::<dyn DeniedPaths>().is_some_and(|denied| denied.matches("/".as_ref()));
         let may_list_top = setup.host_has(Feature::Listener) && setup.policy().base && !is_denied;
-        may_list_top.then(|| TopFolder { sees_opens: sees_opens(setup) })
+        // A private guest would have no other open intercepted, and would be traced for the sake of this one.
+        let sees_opens = sees_opens(setup);
+        (may_list_top && (sees_opens || !setup.files().is_private))
+            .then_some(TopFolder { sees_opens })
     };
     single("base", make).stage(Stage::Make)
 }
@@ -52,8 +58,9 @@ pub(crate) fn locality() -> Plugin {
     single("locality", |setup| {
         let needs = [Feature::Listener, Feature::Ptrace, Feature::FastWakeups];
         let (sees_opens, is_adjustable) = (sees_opens(setup), setup.is_adjustable());
-        let may_hold =
-            (sees_opens || !is_adjustable) && needs.into_iter().all(|need| setup.host_has(need));
+        let may_hold = !setup.files().is_private
+            && (sees_opens || !is_adjustable)
+            && needs.into_iter().all(|need| setup.host_has(need));
         may_hold.then(|| Locality::new(sees_opens, !is_adjustable))
     })
 }
@@ -90,7 +97,10 @@ pub(crate) fn max_cpu() -> Plugin {
 
 pub(crate) fn unshare() -> Plugin {
     single("unshare", |setup| {
-        setup.policy().borrows_sockets(setup.is_adjustable()).then_some(HostSockets)
+        let policy = setup.policy();
+        let is_transparent = setup.files().is_private && !policy.unshares(Namespace::Net);
+        (is_transparent || policy.borrows_sockets(setup.is_adjustable()))
+            .then_some(HostSockets { shows_interfaces: is_transparent })
     })
     .stage(Stage::Make)
 }
@@ -110,6 +120,11 @@ pub(crate) fn checkpoint() -> Plugin {
         }))
     };
     single("checkpoint", make)
+}
+
+/// For the supervisor's route to `private`.
+pub(crate) fn private(redirects: Redirects) -> Plugin {
+    single("private", move |_| Some(redirects.clone()))
 }
 
 pub(crate) fn keep_open(idle_time: Duration) -> Plugin {

@@ -91,12 +91,15 @@ pub(crate) fn grant(
     Ok(())
 }
 
+/// The flags that `fd` is open with.
+pub(crate) fn flags_of(fd: RawFd) -> Option<i32> {
+    let info = procfs::read(nix::unistd::gettid().as_raw() as u32, &format!("fdinfo/{fd}"))?;
+    i32::from_str_radix(procfs::field(&info, "flags")?, 8).ok()
+}
+
 /// What the descriptor already allows.
 fn rights_of(fd: RawFd) -> &'static [Grant] {
-    let info = procfs::read(nix::unistd::gettid().as_raw() as u32, &format!("fdinfo/{fd}"))
-        .unwrap_or_default();
-    let flags = procfs::field(&info, "flags").and_then(|flags| i32::from_str_radix(flags, 8).ok());
-    match flags.map(|flags| flags & (libc::O_ACCMODE | libc::O_PATH)) {
+    match flags_of(fd).map(|flags| flags & (libc::O_ACCMODE | libc::O_PATH)) {
         Some(libc::O_RDONLY) => &[Grant::Read],
         Some(libc::O_WRONLY) => &[Grant::Write],
         Some(libc::O_RDWR) => &[Grant::Read, Grant::Write],

@@ -8,6 +8,7 @@ use sbx_core::{Access, Grant};
 use sbx_plugin::Mirror;
 
 use super::base::link_to;
+use super::private::{self, Private, PrivateRoute};
 use super::root::Root;
 use super::scratch::Scratch;
 use super::workdir::Workdir;
@@ -34,22 +35,36 @@ pub(crate) struct Files {
     pub(crate) temporary: Option<PathBuf>,
     pub(crate) mirror: Option<Mirror>,
     pub(crate) root: Option<Root>,
+    /// `None` unless the policy is `private`.
+    pub(crate) route: Option<PrivateRoute>,
+    pub(crate) private: Private,
 }
 
 impl Files {
+    pub(crate) fn has_private_mounts(&self) -> bool {
+        self.route == Some(PrivateRoute::Kernel)
+    }
+
     /// What plug-ins get to know of them.
     pub(crate) fn for_plugins(&self) -> Result<sbx_plugin::Files, Error> {
         let copy = |file: &File| file.try_clone().map_err(Error::system("duplicate a descriptor"));
         let mut files = sbx_plugin::Files::default();
         Grants { readable: files.readable, writable: files.writable, proc: files.proc } =
             self.grants.clone();
-        files.shared_memory = self.scratch.get(1).map(|folder| folder.path().into());
+        let (private, is_private) = (&self.private, self.has_private_mounts());
+        (files.is_private, files.exposes_metadata) = (is_private, private.exposes_metadata);
+        files.writable.extend(private.mounted.iter().map(|(path, _)| path.clone()));
+        files.writable.extend(is_private.then(|| "/dev/pts".into()));
+        files.ipc_tables = private.ipc_tables.iter().map(copy).collect::<Result<_, _>>()?;
+        files.shared_memory =
+            self.scratch.get(1).filter(|_| !is_private).map(|folder| folder.path().into());
         let layer = self.root.as_ref().and_then(|root| root.layer.as_ref());
         files.private_folders = self
             .scratch
             .iter()
             .map(Scratch::handle)
             .chain(layer.map(copy))
+            .chain(private.mounted.iter().map(|(_, top)| copy(top)))
             .collect::<Result<_, _>>()?;
         files.root = self.root.as_ref().map(|root| root.folder.clone());
         if let Some(Mirror { root, shown, real, exposed, .. }) = &self.mirror {
@@ -93,10 +108,15 @@ pub(crate) fn arrange(
     access: &mut Access,
     ceiling: Option<&Grants>,
     mut workdir: Option<&mut Workdir>,
+    route: Option<PrivateRoute>,
 ) -> Result<Files, Error> {
     let mut grants = Grants::default();
-    let readable =
-        policy.fs_readable.iter().map(|path| (path, Grant::Read, "grant read access to"));
+    let own_proc = policy.private.then(|| PathBuf::from("/proc"));
+    let readable = policy
+        .fs_readable
+        .iter()
+        .chain(&own_proc)
+        .map(|path| (path, Grant::Read, "grant read access to"));
     for (path, grant, action) in readable
         .chain(policy.fs_writable.iter().map(|path| (path, Grant::Full, "grant write access to")))
     {
@@ -135,7 +155,10 @@ pub(crate) fn arrange(
 
     let mirror = workdir.as_ref().map(|workdir| workdir.grant(access, &mut grants)).transpose()?;
     let mut scratch = Vec::new();
-    if policy.base {
+    let is_mounted = route == Some(PrivateRoute::Kernel)
+        && private::has_own_tmp(&grants)
+        && !workdir.as_ref().is_some_and(|workdir| workdir.has_quota());
+    if (policy.base || policy.private) && !is_mounted {
         scratch.push(match &workdir {
             Some(workdir) => workdir.temporary_folder()?,
             None => Scratch::create(&std::env::temp_dir())?,
@@ -148,10 +171,9 @@ pub(crate) fn arrange(
     }
     workdir.iter_mut().try_for_each(|workdir| workdir.charge(&mut scratch))?;
     for folder in &scratch {
-        let file = folder.handle()?;
-        grants.writable.push(real_path(&file).map_err(Error::path("grant", folder.path()))?);
-        access.grant(file, &[Grant::Full]);
+        grants.writable.push(folder.real_path()?);
+        access.grant(folder.handle()?, &[Grant::Full]);
     }
     let temporary = scratch.first().map(|folder| folder.path().into());
-    Ok(Files { grants, scratch, temporary, mirror, root: None })
+    Ok(Files { grants, scratch, temporary, mirror, root: None, route, private: Private::default() })
 }

@@ -1,25 +1,46 @@
-//! The optional namespace layer: what `unshare`, `hostname`, `privileged` and `chroot` ask for.
+//! The optional namespace layer: what `unshare`, `hostname`, `privileged`, `chroot` and `private` ask for.
 
 use std::os::fd::{AsFd, OwnedFd};
 use std::path::Path;
 
 use sbx_core::{Access, Grant, LaunchError};
-use sbx_namespaces::Init;
+use sbx_namespaces::{Init, Namespaces};
 
 use super::files::Files;
+use super::private::{self, Spaces, Streams};
 use super::root;
 use super::view::{self, View};
 use crate::{Error, Namespace, Policy};
 
 /// The guest's namespaces, ready to be joined.
+#[derive(Default)]
 pub(crate) struct Layer {
     pub(crate) view: View,
     /// It must last until no process is left.
     pub(crate) init: Option<Init>,
     root_identity: Option<OwnedFd>,
+    /// Under `private`, the supervisor's own `/proc` of the guest's processes.
+    pub(crate) proc: Option<OwnedFd>,
+    /// The value of `RLIMIT_NPROC`, if the kernel keeps the policy's limits on processes and threads.
+    pub(crate) task_limit: Option<u64>,
 }
 
 impl Layer {
+    /// For the kernel's route to `private`.
+    pub(crate) fn build_private(
+        policy: &Policy,
+        spaces: Spaces,
+        files: &mut Files,
+        access: &mut Access,
+        streams: &mut Streams,
+    ) -> Result<Self, Error> {
+        let Spaces { namespaces, init, procs: [shown, own], task_limit } = spaces;
+        let root_identity = set_up(&namespaces, policy, true)?;
+        files.private = private::furnish(&namespaces, shown, policy, files, access, streams)?;
+        let view = View(Some(namespaces));
+        Ok(Self { view, init: Some(init), root_identity, proc: Some(own.into()), task_limit })
+    }
+
     /// Builds on `view`, which has the policy's namespaces already if a working folder has made any.
     pub(crate) fn build(
         policy: &mut Policy,
@@ -28,23 +49,13 @@ impl Layer {
         access: &mut Access,
     ) -> Result<Self, Error> {
         if !policy.unshares(Namespace::User) {
-            return Ok(Self { view, init: None, root_identity: None });
+            return Ok(Self { view, ..Self::default() });
         }
         let namespaces = match view.0 {
             Some(namespaces) => namespaces,
-            None => view::unshare(policy, false).map_err(LaunchError::Invalid)?.into(),
+            None => view::unshare(policy, &[]).map_err(LaunchError::Invalid)?.into(),
         };
-        if let Some(name) = &policy.hostname {
-            namespaces.set_hostname(name).map_err(Error::system("set the host name"))?;
-        }
-        if policy.unshares(Namespace::Net) {
-            namespaces
-                .raise_loopback()
-                .map_err(Error::system("bring up the loopback interface"))?;
-        }
-        let root_identity = (policy.privileged && !nix::unistd::geteuid().is_root())
-            .then(|| namespaces.new_root_identity().map_err(Error::system("map the user to root")))
-            .transpose()?;
+        let root_identity = set_up(&namespaces, policy, policy.unshares(Namespace::Net))?;
         let init = policy.unshares(Namespace::Pid).then(|| namespaces.start_init());
         let init = init.transpose().map_err(Error::system("make a PID namespace"))?;
         let no_proc = || {
@@ -71,7 +82,7 @@ impl Layer {
             }
             access.grant_to_handlers(top, &[grant]);
         }
-        Ok(Self { view: View(Some(namespaces)), init, root_identity })
+        Ok(Self { view: View(Some(namespaces)), init, root_identity, ..Self::default() })
     }
 
     /// In the order in which to join them.
@@ -82,4 +93,21 @@ impl Layer {
             .map(|fd| fd.try_clone_to_owned().map_err(Error::system("duplicate a descriptor")))
             .collect()
     }
+}
+
+/// Sets the host name and brings up the network. Returns the user namespace for `privileged`, if that needs one.
+fn set_up(
+    namespaces: &Namespaces,
+    policy: &Policy,
+    has_network: bool,
+) -> Result<Option<OwnedFd>, Error> {
+    if let Some(name) = &policy.hostname {
+        namespaces.set_hostname(name).map_err(Error::system("set the host name"))?;
+    }
+    if has_network {
+        namespaces.raise_loopback().map_err(Error::system("bring up the loopback interface"))?;
+    }
+    (policy.privileged && !nix::unistd::geteuid().is_root())
+        .then(|| namespaces.new_root_identity().map_err(Error::system("map the user to root")))
+        .transpose()
 }

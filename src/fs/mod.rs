@@ -4,6 +4,7 @@ pub(crate) mod base;
 pub(crate) mod environment;
 pub(crate) mod files;
 pub(crate) mod layer;
+pub(crate) mod private;
 mod root;
 pub(crate) mod scratch;
 #[cfg(feature = "branchfs")]

@@ -26,6 +26,7 @@ pub(crate) enum Workdir {}
 impl Workdir {
     pub(crate) fn open(
         policy: &mut Policy,
+        _: View,
         _: Option<&Parent<'_>>,
         _: Option<OnProgress>,
         _: bool,
@@ -40,6 +41,10 @@ impl Workdir {
         }
         policy.use_real_workdir();
         Ok(None)
+    }
+
+    pub(crate) fn has_quota(&self) -> bool {
+        match *self {}
     }
 
     pub(crate) fn view(&self) -> View {

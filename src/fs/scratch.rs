@@ -99,6 +99,12 @@ impl Scratch {
         self.stand_in.as_ref().map_or(&self.path, |(path, _)| path)
     }
 
+    /// Its [path](Self::path), without links.
+    pub(crate) fn real_path(&self) -> Result<PathBuf, Error> {
+        let folder = self.stand_in.as_ref().map_or(&self.folder, |(_, root)| root);
+        link_to(folder.as_raw_fd()).read_link().map_err(Error::path("grant", self.path()))
+    }
+
     #[cfg(feature = "branchfs")]
     pub(crate) fn replace_by(&mut self, path: PathBuf, root: File) {
         self.stand_in = Some((path, root));

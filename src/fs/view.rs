@@ -33,8 +33,8 @@ impl View {
     }
 }
 
-/// Makes the namespaces that `policy` names, and one for mounts if `mounts`. The error says why not.
-pub(crate) fn unshare(policy: &Policy, mounts: bool) -> Result<Namespaces, String> {
+/// Makes the namespaces that `policy` names, and the `further` ones. The error says why not.
+pub(crate) fn unshare(policy: &Policy, further: &[Kind]) -> Result<Namespaces, String> {
     let all = [
         (Namespace::Mount, Kind::Mount),
         (Namespace::Net, Kind::Net),
@@ -42,7 +42,7 @@ pub(crate) fn unshare(policy: &Policy, mounts: bool) -> Result<Namespaces, Strin
         (Namespace::Ipc, Kind::Ipc),
     ];
     let named = all.into_iter().filter(|(named, _)| policy.unshares(*named)).map(|(_, kind)| kind);
-    Namespaces::new(&named.chain(mounts.then_some(Kind::Mount)).collect::<Vec<_>>()).map_err(|cause| {
+    Namespaces::new(&named.chain(further.iter().copied()).collect::<Vec<_>>()).map_err(|cause| {
         format!(
             "this host refuses user namespaces ({}; they need the sysctl user.max_user_namespaces above 0 and \
              kernel.apparmor_restrict_unprivileged_userns at 0, and a container must allow them)",

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use sbx_core::text::show;
 use sbx_core::{Access, Grant};
 use sbx_fs_branch::{self as branch, Branch, Options, Site, Store};
-use sbx_namespaces::Namespaces;
+use sbx_namespaces::{Kind, Namespaces};
 use sbx_plugin::Mirror;
 
 use super::Parent;
@@ -46,9 +46,11 @@ pub(crate) struct Workdir {
 }
 
 impl Workdir {
-    /// Mounts what the policy asks for, and makes `cwd` the guest's path for where it starts.
+    /// Mounts what the policy asks for, in `view` if that has namespaces, and makes `cwd` the guest's path for where
+    /// it starts.
     pub(crate) fn open(
         policy: &mut Policy,
+        view: View,
         outer: Option<&Parent<'_>>,
         on_progress: Option<OnProgress>,
         is_restored: bool,
@@ -69,32 +71,34 @@ impl Workdir {
         policy.anchor_denials(Some(&base));
         let mut notices = store.notices().to_vec();
 
-        let (view, root, path, isolation) = match mount_privately(&mut branch, policy, has_quota) {
-            Ok((namespaces, root, isolation)) => {
-                namespaces.hide(store.path()).map_err(Error::path("hide", store.path()))?;
-                (View(Some(namespaces.into())), root, base.clone(), isolation)
-            }
-            Err(branch::Error::Unavailable(first))
-                if policy.fs_isolation != FsIsolation::Overlayfs && outer.is_none() =>
-            {
-                let path = mount_point(
-                    &mut holder,
-                    &base,
-                    Path::new("work").join(base.file_name().unwrap_or_default()),
-                )?;
-                let root =
-                    branch.mount_within(Site::Host, &path, policy.max_disk).map_err(|second| {
-                        branch::Error::Unavailable(format!("{first}\nand elsewhere: {second}"))
-                    })?;
-                notices.push(format!(
-                    "{first}; so the program has {} at {}",
-                    show(&base),
-                    show(&path)
-                ));
-                (View(None), root, path, FsIsolation::Branchfs)
-            }
-            Err(error) => return Err(error.into()),
-        };
+        let (view, root, path, isolation) =
+            match mount_privately(&mut branch, policy, view, has_quota) {
+                Ok((namespaces, root, isolation)) => {
+                    namespaces.hide(store.path()).map_err(Error::path("hide", store.path()))?;
+                    (View(Some(namespaces)), root, base.clone(), isolation)
+                }
+                Err(branch::Error::Unavailable(first))
+                    if policy.fs_isolation != FsIsolation::Overlayfs && outer.is_none() =>
+                {
+                    let path = mount_point(
+                        &mut holder,
+                        &base,
+                        Path::new("work").join(base.file_name().unwrap_or_default()),
+                    )?;
+                    let root = branch.mount_within(Site::Host, &path, policy.max_disk).map_err(
+                        |second| {
+                            branch::Error::Unavailable(format!("{first}\nand elsewhere: {second}"))
+                        },
+                    )?;
+                    notices.push(format!(
+                        "{first}; so the program has {} at {}",
+                        show(&base),
+                        show(&path)
+                    ));
+                    (View(None), root, path, FsIsolation::Branchfs)
+                }
+                Err(error) => return Err(error.into()),
+            };
         policy.cwd = Some(match policy.cwd.take() {
             Some(cwd) => {
                 let real = cwd
@@ -128,6 +132,10 @@ impl Workdir {
 
     pub(crate) fn notices(&self) -> Vec<String> {
         self.notices.clone()
+    }
+
+    pub(crate) fn has_quota(&self) -> bool {
+        self.has_quota
     }
 
     pub(crate) fn view(&self) -> View {
@@ -259,9 +267,13 @@ fn hold(
 fn mount_privately(
     branch: &mut Branch,
     policy: &Policy,
+    view: View,
     has_quota: bool,
-) -> Result<(Namespaces, File, FsIsolation), branch::Error> {
-    let namespaces = view::unshare(policy, true).map_err(branch::Error::Unavailable)?;
+) -> Result<(Arc<Namespaces>, File, FsIsolation), branch::Error> {
+    let namespaces = match view.0 {
+        Some(namespaces) => namespaces,
+        None => view::unshare(policy, &[Kind::Mount]).map_err(branch::Error::Unavailable)?.into(),
+    };
     let is_forced = policy.fs_isolation == FsIsolation::Overlayfs;
     let mut first = String::new();
     if is_forced

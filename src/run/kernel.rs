@@ -22,10 +22,11 @@ pub(super) fn access(policy: &Policy, is_adjustable: bool) -> Access {
     access
 }
 
-/// `judges_sockets` says whether a handler is there for what Landlock's port rules do not see.
-pub(super) fn syscalls(policy: &Policy, judges_sockets: bool) -> SyscallPolicy {
-    // Segments and queues take memory that no process is charged for.
-    let has_own_ipc = policy.unshares(Namespace::Ipc) && policy.max_memory.is_none();
+/// `judges_sockets` says whether a handler is there for what Landlock's port rules do not see, and `is_private` whether
+/// the kernel keeps the guest private.
+pub(super) fn syscalls(policy: &Policy, judges_sockets: bool, is_private: bool) -> SyscallPolicy {
+    // Segments and queues take memory that no process is charged for. It is counted only for a private guest.
+    let has_own_ipc = is_private || policy.unshares(Namespace::Ipc) && policy.max_memory.is_none();
     let mut syscalls = SyscallPolicy::new(policy.syscalls)
         .host_ipc(!policy.isolate_ipc || has_own_ipc)
         .kill_on_violation(policy.on_violation == OnViolation::Kill);

@@ -1,12 +1,11 @@
-//! Turning a sandbox's description into a launch, in five steps: choose the plug-ins, arrange the files, connect the
-//! streams, build the plug-ins, and describe the launch.
+//! Turning a sandbox's description into a launch, in five steps: choose the plug-ins, connect the streams, arrange the
+//! files, build the plug-ins, and describe the launch.
 
 use std::ffi::OsString;
 use std::fs::File;
-use std::os::fd::{AsRawFd, OwnedFd};
 use std::sync::Arc;
 
-use sbx_core::{Access, AnyHandler, Gap, Host, Launch, LaunchError};
+use sbx_core::{Access, AnyHandler, Gap, Host, Launch, LaunchError, Limit};
 use sbx_plugin::{Built, Context, DeniedPaths, Duty, Nesting};
 
 use super::handle::{InheritedByNested, Live, LiveHooks};
@@ -17,6 +16,8 @@ use super::{Handle, Sandbox, kernel};
 use crate::builtin::plugins as builtin;
 use crate::fs::files::{self, Files};
 use crate::fs::layer::Layer;
+use crate::fs::private::{self, PrivateRoute, Spaces};
+use crate::fs::view::View;
 use crate::fs::workdir::Workdir;
 use crate::fs::{base, environment};
 use crate::io::stdio::Streams;
@@ -44,9 +45,6 @@ struct FileSystem {
     folder: Option<File>,
 }
 
-/// Standard input, output and error, where they are not inherited.
-type GuestStreams = [Option<OwnedFd>; 3];
-
 impl Sandbox {
     /// Prepares the launch of `command`. If output is `captured`, piped streams are collected for the report.
     pub(super) fn assemble(
@@ -56,22 +54,27 @@ impl Sandbox {
     ) -> Result<Assembly, Error> {
         let mut selection = self.choose_plugins()?;
         let endpoint = self.name.as_deref().map(Endpoint::claim).transpose()?;
-        let mut fs = self.arrange_files()?;
-        let (streams, guest_streams) = self.connect_streams(&mut fs.access, is_captured)?;
+        let stdio = std::mem::replace(&mut self.stdio, Self::inherited_streams());
+        let (streams, mut guest_streams) =
+            Streams::connect(stdio, self.policy.max_output, is_captured)?;
+        let mut fs = self.arrange_files(&mut guest_streams)?;
         let mut built = self.build_plugins(&mut selection, &mut fs)?;
         let (handlers, inherited) = self.order_handlers(&selection, &mut built, &fs)?;
 
-        let origin = self.is_savable().then(|| {
-            Origin::new(&self.policy, &guest_streams, &fs.files.scratch, &inherited.handlers)
-        });
+        let origin = self
+            .is_savable()
+            .then(|| Origin::new(&self.policy, &guest_streams, &fs.files, &inherited.handlers));
         let launch = Launch::new(command).stdio(guest_streams).handlers(handlers);
         let launch = self.describe_launch(launch, &selection, &built, &mut fs)?;
 
         let mut finishers = Vec::from_iter(self.observation(&selection, &built));
         let mut hooks = LiveHooks::new(built.find(), origin, std::mem::take(&mut built.hooks));
         let (FileSystem { files, layer, workdir, .. }, kept) = (fs, built.kept);
-        let (grants, scratch) = (files.grants, files.scratch);
-        finishers.push(Box::new(move |_| drop((layer.init, scratch, kept))));
+        let Files { grants, scratch, route, .. } = files;
+        finishers.push(Box::new(move |report| {
+            report.private = route;
+            drop((layer.init, scratch, kept));
+        }));
         let notices = workdir.as_ref().map(Workdir::notices).unwrap_or_default();
         finishers.extend(
             workdir.map(|workdir| workdir.finisher(self.policy.clone(), &mut hooks.snapshot)),
@@ -93,48 +96,64 @@ impl Sandbox {
     fn choose_plugins(&mut self) -> Result<Selection, Error> {
         let selection = Available::new(&self.registry)?.select(&self.policy)?;
         self.policy = selection.widen(std::mem::take(&mut self.policy))?;
+        self.policy.settle_process_limit();
         admit(&self.policy, self.parent.as_ref())?;
         tracing::debug!(plugins = ?Vec::from_iter(selection.plugins.iter().map(|plugin| plugin.name())), "chosen");
         Ok(selection)
     }
 
-    fn arrange_files(&mut self) -> Result<FileSystem, Error> {
+    /// Makes the namespaces for the kernel's route to `private`, or finds why the supervisor's is needed.
+    fn choose_route(&self, streams: &private::Streams) -> (Option<PrivateRoute>, Option<Spaces>) {
+        if !self.policy.private {
+            return (None, None);
+        }
+        let inherited = Vec::from_iter(private::inherited(&self.policy, streams));
+        match Spaces::new(&self.policy, &inherited, self.is_savable()) {
+            Ok(spaces) => (Some(PrivateRoute::Kernel), Some(spaces)),
+            Err(reason) => (Some(PrivateRoute::Supervisor { reason }), None),
+        }
+    }
+
+    /// This may replace `streams` by others that lead to the same devices.
+    fn arrange_files(&mut self, streams: &mut private::Streams) -> Result<FileSystem, Error> {
         let (is_adjustable, parent) =
             (self.is_adjustable(), self.parent.as_ref().map(Handle::files));
         let (on_progress, is_restored) = (self.on_progress.take(), self.resumed.is_some());
+        let (mut route, mut spaces) = self.choose_route(streams);
+        let view = View(spaces.as_ref().map(|spaces| spaces.namespaces.clone()));
         let mut workdir =
-            Workdir::open(&mut self.policy, parent.as_ref(), on_progress, is_restored)?;
+            Workdir::open(&mut self.policy, view, parent.as_ref(), on_progress, is_restored)?;
+        let view = workdir.as_ref().map(Workdir::view).unwrap_or_default();
+        if spaces.is_some() && workdir.is_some() && view.0.is_none() {
+            let reason = "the working folder cannot be mounted in a namespace".into();
+            (route, spaces) = (Some(PrivateRoute::Supervisor { reason }), None);
+        }
         let mut access = kernel::access(&self.policy, is_adjustable);
         let ceiling = parent.as_ref().map(|parent| parent.grants);
-        let mut files = files::arrange(&self.policy, &mut access, ceiling, workdir.as_mut())?;
+        let mut files =
+            files::arrange(&self.policy, &mut access, ceiling, workdir.as_mut(), route)?;
         self.resumed.iter().for_each(|resumed| files.take_over(resumed));
-        let view = workdir.as_ref().map(Workdir::view).unwrap_or_default();
-        let layer = Layer::build(&mut self.policy, view, &mut files, &mut access)?;
-        let folder = environment::folder(&self.policy, &layer.view)?;
-        tracing::debug!(grants = ?files.grants, "arranged the files");
-        Ok(FileSystem { access, files, layer, workdir, folder })
-    }
-
-    /// The base policy is granted here, because it covers the terminal that the streams lead to.
-    fn connect_streams(
-        &mut self,
-        access: &mut Access,
-        is_captured: bool,
-    ) -> Result<(Streams, GuestStreams), Error> {
-        let (policy, stdio) =
-            (&self.policy, std::mem::replace(&mut self.stdio, Self::inherited_streams()));
-        let (streams, guest) = Streams::connect(stdio, policy.max_output, is_captured)?;
-        if policy.base {
-            let own = (0..)
-                .zip(&guest)
-                .map(|(number, fd)| fd.as_ref().map_or(number, AsRawFd::as_raw_fd));
-            base::grant(
-                access,
-                own.chain(policy.keep_fds.iter().copied()),
-                policy.max_output.is_none(),
-            )?;
+        let layer = match spaces {
+            Some(spaces) => {
+                Layer::build_private(&self.policy, spaces, &mut files, &mut access, streams)?
+            }
+            None => {
+                if self.policy.private {
+                    files.private = private::redirect(&self.policy, &mut files)?;
+                }
+                Layer::build(&mut self.policy, view, &mut files, &mut access)?
+            }
+        };
+        // A command that joins later brings streams of its own.
+        files.private.exposes_metadata |= is_adjustable;
+        let folder = environment::folder(&self.policy, &layer.view, &files)?;
+        if self.policy.base {
+            let (inherited, has_terminal) =
+                (private::inherited(&self.policy, streams), self.policy.max_output.is_none());
+            base::grant(&mut access, inherited, has_terminal)?;
         }
-        Ok((streams, guest))
+        tracing::debug!(grants = ?files.grants, route = ?files.route, "arranged the files");
+        Ok(FileSystem { access, files, layer, workdir, folder })
     }
 
     /// Adds the plug-ins that follow from how the sandbox is run and not from its policy, and builds them all.
@@ -151,6 +170,7 @@ impl Sandbox {
         plugins.push(builtin::sweeper(
             fs.files.scratch.iter().filter_map(|own| own.path().parent().map(Into::into)).collect(),
         ));
+        plugins.extend(fs.files.private.redirects.take().map(builtin::private));
         plugins.extend(self.is_savable().then(builtin::checkpoint));
         plugins.extend(self.idle_time.map(builtin::keep_open));
 
@@ -160,7 +180,11 @@ impl Sandbox {
                 "the path must be absolute",
             )));
         }
+        let from_parent = self.parent.as_ref().map(Handle::inherited_by_nested).unwrap_or_default();
+        let others = self.handlers.iter().chain(&from_parent.handlers);
         let context = Context {
+            has_kernel_task_limit: fs.layer.task_limit.is_some(),
+            intercepted: others.flat_map(|handler| handler.interests().syscalls()).collect(),
             files: fs.files.for_plugins()?,
             host: self.host,
             is_adjustable: self.is_adjustable(),
@@ -168,8 +192,16 @@ impl Sandbox {
             saved_uptime: self.resumed.as_ref().and_then(|resumed| resumed.uptime),
             virtual_files: std::mem::take(&mut self.virtual_files),
         };
-        Built::new(plugins, &self.policy, &mut fs.access, context)
-            .map_err(|(position, cause)| blame(&plugins[position], cause))
+        let mut built = Built::new(plugins, &self.policy, &mut fs.access, context)
+            .map_err(|(position, cause)| blame(&plugins[position], cause))?;
+        if let Some(namespaces) = &fs.layer.view.0 {
+            private::lay_files(
+                namespaces,
+                std::mem::take(&mut built.mounted_files),
+                &mut fs.access,
+            )?;
+        }
+        Ok(built)
     }
 
     /// All handlers in order, and those that a nested sandbox inherits. The user's come first, starting with those of
@@ -210,9 +242,13 @@ impl Sandbox {
         fs: &mut FileSystem,
     ) -> Result<Launch, Error> {
         let (policy, denied) = (&self.policy, built.find::<dyn DeniedPaths>());
-        let syscalls = kernel::syscalls(policy, selection.does(Duty::Destinations));
+        let syscalls = kernel::syscalls(
+            policy,
+            selection.does(Duty::Destinations),
+            fs.files.has_private_mounts(),
+        );
         let mut launch = kernel::settings(policy, launch, denied.is_some())
-            .env(environment::variables(policy, fs.folder.as_ref(), fs.files.temporary.as_deref()))
+            .env(environment::variables(policy, fs.folder.as_ref(), &fs.files))
             .namespaces(fs.layer.namespaces()?)
             .access(std::mem::take(&mut fs.access))
             .syscalls(syscalls.report_violations(self.purpose.is_some()))
@@ -226,6 +262,12 @@ impl Sandbox {
             launch = launch.refuse_programs(move |program| {
                 view.real_path(&start.join(program)).is_ok_and(|real| denied.matches(&real))
             });
+        }
+        if let Some(proc) = fs.layer.proc.take() {
+            launch = launch.track_on_demand(proc);
+        }
+        if let Some(tasks) = fs.layer.task_limit {
+            launch = launch.limit(Limit::Tasks, tasks);
         }
         if let Some(folder) = fs.folder.take() {
             launch = launch.current_dir(folder.into());
@@ -259,7 +301,7 @@ impl Sandbox {
 fn gaps(selection: &Selection, built: &Built, files: &Files) -> impl Iterator<Item = (Gap, bool)> {
     let exposes = files.mirror.as_ref().is_some_and(|mirror| !mirror.exposed.is_empty());
     let needs = [
-        ("the view of /proc", !files.grants.proc.is_empty()),
+        ("the view of /proc", !files.grants.proc.is_empty() && !files.has_private_mounts()),
         ("hiding the branch store and the real folder, which a grant covers", exposes),
     ];
     let cause = "the `open-path` handler is left out of this program";

@@ -11,7 +11,7 @@ use sbx_core::{AnyHandler, Frozen};
 #[cfg(feature = "branchfs")]
 use crate::branch::Branch;
 use crate::checkpoint::{ACTION, Saved, Surroundings, check_request};
-use crate::fs::scratch::Scratch;
+use crate::fs::files::Files;
 use crate::{Error, Handle, Policy};
 
 /// What a checkpoint must know of the launch.
@@ -19,8 +19,10 @@ pub(crate) struct Origin {
     streams: Streams,
     /// What the policy's relative paths start from.
     folder: PathBuf,
-    /// `TMPDIR`, and then the folder for shared memory.
+    /// `TMPDIR`, and then the other folders that go with the sandbox.
     pub(crate) private: Vec<PathBuf>,
+    /// What the launch has put into those.
+    planted: Vec<PathBuf>,
     pub(crate) handlers: Vec<String>,
 }
 
@@ -28,7 +30,7 @@ impl Origin {
     pub(crate) fn new(
         policy: &Policy,
         stdio: &[Option<OwnedFd>; 3],
-        scratch: &[Scratch],
+        files: &Files,
         handlers: &[AnyHandler],
     ) -> Self {
         let standard =
@@ -36,28 +38,45 @@ impl Origin {
         Self {
             streams: Streams::new(standard, &policy.keep_fds),
             folder: std::env::current_dir().unwrap_or_default(),
-            private: scratch.iter().map(|folder| folder.path().into()).collect(),
+            private: match &files.private.unsaved[..] {
+                [] => files.scratch.iter().map(|folder| folder.path().into()).collect(),
+                unsaved => unsaved.into(),
+            },
+            planted: files.private.planted.clone(),
             handlers: handlers.iter().map(|handler| handler.name().into()).collect(),
         }
     }
 
     /// The private folders go with the sandbox, so the program must not depend on them.
     fn require_unused(&self, pid: u32, image: &Image) -> io::Result<()> {
-        for folder in &self.private {
-            // Under a quota it is a mount that only the guest has.
+        let refuse = |path: &Path| {
+            Err(io::Error::other(format!(
+                "it uses a private folder, which is not saved: {}",
+                show(path)
+            )))
+        };
+        let mut folders = self.private.clone();
+        while let Some(folder) = folders.pop() {
+            // It may be a mount that only the guest has.
             let inside = Path::new(&format!("/proc/{pid}/root"))
-                .join(folder.strip_prefix("/").unwrap_or(folder));
-            let entry =
-                inside.read_dir()?.next().transpose()?.map(|entry| folder.join(entry.file_name()));
-            if let Some(path) = entry.or(image.folder().starts_with(folder).then(|| folder.clone()))
-            {
-                return Err(io::Error::other(format!(
-                    "it uses a private folder, which is not saved: {}",
-                    show(path)
-                )));
+                .join(folder.strip_prefix("/").unwrap_or(&folder));
+            for entry in inside.read_dir()? {
+                match folder.join(entry?.file_name()) {
+                    path if self.planted.contains(&path) => {}
+                    path if self.planted.iter().any(|planted| planted.starts_with(&path)) => {
+                        folders.push(path)
+                    }
+                    path => return refuse(&path),
+                }
             }
         }
-        Ok(())
+        let is_around = |folder: &&PathBuf| image.folder().starts_with(folder);
+        match self.private.iter().find(is_around) {
+            Some(folder) if !self.planted.iter().any(|planted| is_around(&planted)) => {
+                refuse(folder)
+            }
+            _ => Ok(()),
+        }
     }
 
     /// `policy` as it must be for another supervisor, which starts in another folder with other descriptors.

@@ -43,37 +43,59 @@ fn at(call: &Call, index: usize) -> PathArg {
 }
 
 /// Where a path is among a call's arguments.
-type Place = (fn(&Call, usize) -> PathArg, usize);
+#[derive(Clone, Copy)]
+enum Place {
+    /// In this one, relative to the current folder.
+    Cwd(usize),
+    /// After the folder in this one.
+    At(usize),
+}
+
+use Place::{At, Cwd};
 
 /// Every call that takes paths, by their places.
 #[rustfmt::skip]
 const PATHS: &[(&[Place], &[S])] = &[
-    (&[(cwd, 0)], &[
+    (&[Cwd(0)], &[
         S::open, S::creat, S::stat, S::lstat, S::statfs, S::access, S::truncate, S::chdir, S::chroot, S::mkdir, S::rmdir,
         S::mknod, S::unlink, S::readlink, S::chmod, S::chown, S::lchown, S::utime, S::utimes, S::execve, S::setxattr,
         S::lsetxattr, S::getxattr, S::lgetxattr, S::listxattr, S::llistxattr, S::removexattr, S::lremovexattr, S::acct,
         S::umount2, S::swapon, S::swapoff, S::uselib,
     ]),
-    (&[(cwd, 1)], &[S::symlink, S::inotify_add_watch, S::mount, S::quotactl]),
-    (&[(cwd, 0), (cwd, 1)], &[S::rename, S::link, S::pivot_root]),
-    (&[(at, 0)], &[
+    (&[Cwd(1)], &[S::symlink, S::inotify_add_watch, S::mount, S::quotactl]),
+    (&[Cwd(0), Cwd(1)], &[S::rename, S::link, S::pivot_root]),
+    (&[At(0)], &[
         S::openat, S::openat2, S::newfstatat, S::statx, S::faccessat, S::faccessat2, S::mkdirat, S::mknodat, S::unlinkat,
         S::readlinkat, S::fchmodat, S::fchmodat2, S::fchownat, S::futimesat, S::utimensat, S::execveat, S::setxattrat,
         S::getxattrat, S::listxattrat, S::removexattrat, S::file_getattr, S::file_setattr, S::name_to_handle_at,
         S::open_tree, S::open_tree_attr, S::fspick, S::mount_setattr,
     ]),
-    (&[(at, 1)], &[S::symlinkat]),
-    (&[(at, 3)], &[S::fanotify_mark]),
-    (&[(at, 0), (at, 2)], &[S::renameat, S::renameat2, S::linkat, S::move_mount]),
+    (&[At(1)], &[S::symlinkat]),
+    (&[At(3)], &[S::fanotify_mark]),
+    (&[At(0), At(2)], &[S::renameat, S::renameat2, S::linkat, S::move_mount]),
 ];
 
 pub(crate) fn path_calls() -> impl Iterator<Item = S> {
     PATHS.iter().flat_map(|(_, calls)| calls.iter().copied())
 }
 
+/// Each call once for each of its paths, with the argument that holds the path's folder if there is one.
+pub(crate) fn path_starts() -> impl Iterator<Item = (S, Option<usize>)> {
+    let start = |place: &Place| match *place {
+        Cwd(_) => None,
+        At(index) => Some(index),
+    };
+    PATHS.iter().flat_map(move |(places, calls)| {
+        calls.iter().flat_map(move |call| places.iter().map(move |place| (*call, start(place))))
+    })
+}
+
 pub(crate) fn paths_of(call: &Call) -> impl Iterator<Item = PathArg> {
     let known = PATHS.iter().find(|(_, calls)| calls.contains(&call.syscall()));
-    known.into_iter().flat_map(|(places, _)| *places).map(|(take, index)| take(call, *index))
+    known.into_iter().flat_map(|(places, _)| *places).map(|place| match *place {
+        Cwd(index) => cwd(call, index),
+        At(index) => at(call, index),
+    })
 }
 
 macro_rules! decode {

@@ -3,7 +3,7 @@
 mod decode;
 mod table;
 
-pub(crate) use decode::{members, path_calls, paths_of};
+pub(crate) use decode::{members, path_calls, path_starts, paths_of};
 pub(crate) use table::{CLASSES, Class};
 
 /// `AUDIT_ARCH_X86_64`. x32 calls carry it too, but their numbers are beyond [`SYSCALL_LIMIT`].

@@ -102,6 +102,13 @@ impl Interests {
             .when(Syscall::sendto, [Arg::long(4).is_not(0)])
     }
 
+    /// Those calls that [take a path](crate::Call::paths) and name no descriptor of a folder to start it from.
+    pub fn paths_from_current_folder(self) -> Self {
+        crate::arch::path_starts().fold(self, |interests, (call, folder)| {
+            interests.when(call, folder.map(|index| Arg::int(index as u8).is(libc::AT_FDCWD)))
+        })
+    }
+
     /// When the handler is asked. The default is [`Stage::Guard`].
     pub fn stage(self, stage: Stage) -> Self {
         let staged = Self { stage, ..self };

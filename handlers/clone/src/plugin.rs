@@ -18,6 +18,9 @@ pub fn plugin() -> Plugin {
 }
 
 fn build(setup: &mut Setup<'_>) -> Result<(), Error> {
+    if setup.has_kernel_task_limit() {
+        return Ok(());
+    }
     let limits =
         Arc::new(TaskLimits::new(setup.policy().max_processes, setup.policy().max_threads));
     setup.handler(limits.clone());

@@ -67,6 +67,8 @@ pub struct OpenPath {
     shared_memory: Option<SharedMemory>,
     terminals: bool,
     has_own_root: bool,
+    /// Whether the mounts refuse every change to metadata that this handler would.
+    has_read_only_mounts: bool,
     files: VirtualFiles,
 }
 
@@ -175,7 +177,10 @@ impl OpenPath {
         if let Some(answer) = self.files.open(call, &path, &how)? {
             return Ok(answer);
         }
-        if let Ok(part) = path.strip_prefix("/proc") {
+        // Without a view, Landlock is what allows or refuses it.
+        if let Some(part) =
+            path.strip_prefix("/proc").ok().filter(|_| !leave_to_kernel || !self.view.is_empty())
+        {
             self.refuse_denied(call, &request).await?;
             return self.view.open(call, request, part, &how);
         }
@@ -282,9 +287,10 @@ impl Handler for OpenPath {
         let ioctl = |interests: Interests, request: u32| {
             interests.when(S::ioctl, [Arg::int(1).is(request)])
         };
-        let mut interests = UNCHECKABLE_IOCTLS
-            .into_iter()
-            .fold(attribute_interests(Interests::new().allowed_only()), ioctl);
+        let mut interests = Interests::new().allowed_only();
+        if !self.has_read_only_mounts {
+            interests = UNCHECKABLE_IOCTLS.into_iter().fold(attribute_interests(interests), ioctl);
+        }
         if self.terminals {
             interests = ioctl(interests, libc::TIOCGPTPEER as u32);
         }

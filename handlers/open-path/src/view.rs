@@ -9,27 +9,9 @@ use std::sync::Arc;
 use sbx_core::args::OpenHow;
 use sbx_core::{Answer, Call, Errno, Error, Result};
 use sbx_handler_broker::Request;
+use sbx_plugin::HIDDEN_IN_PROC;
 
 use crate::virtual_files::{check_flags, serve};
-
-/// World-readable files that tell of the kernel's layout or secrets, or of other processes.
-const HIDDEN: &[&str] = &[
-    "cmdline",
-    "iomem",
-    "ioports",
-    "kallsyms",
-    "kcore",
-    "key-users",
-    "keys",
-    "kmsg",
-    "locks",
-    "modules",
-    "sched_debug",
-    "swaps",
-    "sysrq-trigger",
-    "sysvipc",
-    "timer_list",
-];
 
 /// What `net` may show: the interfaces and routes, which netlink gives anyway, and no one's connections.
 const NET: &[&str] = &["dev", "if_inet6", "ipv6_route", "protocols", "route"];
@@ -111,7 +93,7 @@ impl View {
                 _ => None,
             },
             (_, [name, ..])
-                if HIDDEN.contains(name)
+                if HIDDEN_IN_PROC.contains(name)
                     || writes
                     || !file.is_symlink() && file.mode() & 0o004 == 0 =>
             {
@@ -149,7 +131,7 @@ fn is_unreaped_child(call: &Call, pid: u32) -> bool {
 }
 
 /// The host's lines, so that parsers find all that they expect, with the budget's figures.
-fn meminfo((total, free): (u64, u64)) -> Result<String> {
+pub(crate) fn meminfo((total, free): (u64, u64)) -> Result<String> {
     let host = std::fs::read_to_string("/proc/meminfo")?;
     let used = total - free.min(total);
     let total = total.min(sbx_core::procfs::size(&host, "MemTotal").unwrap_or(total));

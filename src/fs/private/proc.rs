@@ -1,0 +1,58 @@
+//! The guest's own `/proc`, with the parts masked that tell of the host.
+
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use sbx_namespaces::{Mount, Plan, Planned, Use};
+use sbx_plugin::HIDDEN_IN_PROC;
+
+use super::spaces::is_host_root;
+
+/// Init shares the supervisor's memory, so its folder would show the supervisor's command line.
+pub(super) const INIT: &str = "/proc/1";
+
+/// Mounts `proc`, and returns it. The folders of the guest's processes can be written, as debuggers need. The rest
+/// cannot.
+pub(super) fn mount(plan: &mut Plan, proc: Mount) -> Planned {
+    let (proc, top) = (plan.given(proc), Path::new("/proc"));
+    plan.attach(proc, top);
+    plan.mask(INIT.as_ref(), true);
+    // A fresh /proc has the same entries as the host's. Root needs no capability to use the ones that it owns.
+    let is_root = is_host_root();
+    let names = if is_root {
+        shared_entries()
+    } else {
+        HIDDEN_IN_PROC.iter().chain(&["sys", "pressure"]).map(PathBuf::from).collect()
+    };
+    for name in names.into_iter().chain(is_root.then(|| "tty/driver".into())) {
+        let path = top.join(&name);
+        let Some(entry) = path.symlink_metadata().ok().filter(|entry| !entry.is_symlink()) else {
+            continue;
+        };
+        // The IPC objects that `sysvipc` lists are the guest's own.
+        let is_hidden = HIDDEN_IN_PROC.iter().any(|hidden| name == Path::new(hidden))
+            && name != Path::new("sysvipc");
+        let is_public = entry.mode() & 0o004 != 0;
+        if is_hidden && is_public || is_root && !is_public {
+            plan.mask(&path, entry.is_dir());
+        } else if is_root || entry.is_dir() {
+            let read_only = plan.copy(&path, Use::Read);
+            plan.attach(read_only, &path);
+        }
+    }
+    proc
+}
+
+/// The names in `/proc` that belong to no process. The kernel lists them first.
+fn shared_entries() -> Vec<PathBuf> {
+    let names = Path::new("/proc")
+        .read_dir()
+        .into_iter()
+        .flatten()
+        .flatten()
+        .map(|entry| entry.file_name());
+    names
+        .take_while(|name| !name.as_encoded_bytes().iter().all(u8::is_ascii_digit))
+        .map(Into::into)
+        .collect()
+}
