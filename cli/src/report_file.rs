@@ -41,10 +41,12 @@ impl ReportFile {
     }
 
     pub(crate) fn write(self, report: &Report) -> Result<(), Failure> {
+        let path = self.path.clone();
         let write = || {
             let mut text = serde_json::to_vec_pretty(report)?;
             text.push(b'\n');
-            let mut file = self.reclaim()?.map_or_else(|| self.file.try_clone(), Ok)?;
+            // The supervisor may have no descriptor to spare, so the file is not duplicated.
+            let mut file = self.reclaim()?.unwrap_or(self.file);
             file.write_all(&text)?;
             if self.folder.is_some() && !is_at(&file, &self.path) {
                 say(format_args!(
@@ -55,7 +57,7 @@ impl ReportFile {
             // On NFS, this is where a full disk shows.
             Ok(nix::unistd::close(file)?)
         };
-        write().map_err(|error| failure(&self.path, &error))
+        write().map_err(|error| failure(&path, &error))
     }
 
     /// Removes whatever the guest has put in the file or in its place. Returns the new file, if it took one.
