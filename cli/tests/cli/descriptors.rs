@@ -43,6 +43,31 @@ fn access_mode_3_takes_the_rights_to_read_and_to_write() {
 }
 
 #[test]
+fn openat2_takes_the_same_rights_for_access_mode_3() {
+    let world = World::new();
+    for name in ["own/file", "readable", "../outside/file"] {
+        world.write(name, "x");
+    }
+    let code = "
+        for name in b'own/file', b'readable', b'../outside/file':
+            attempt(lambda: syscall(437, -100, name, (ctypes.c_long * 3)(3, 0, 0), 24))";
+    for flags in POLICIES {
+        let flags = [flags, &["-r", ".", "-w", "own"]].concat();
+        world.contrast(&flags, code, "ok EACCES EACCES", "ok ok ok");
+    }
+}
+
+#[test]
+fn a_descriptor_gives_no_hold_on_the_keys_and_extents_of_its_file_system() {
+    // They are put to a pipe, so that they change nothing where they are allowed.
+    let code = "
+        for request in 0xc0506617, 0xc0406618, 0xc0c89425, 0xc0c09425, 0xc0189436:
+            try: syscall(16, os.pipe()[1], request, ctypes.create_string_buffer(256))
+            except OSError as error: print(error.errno == errno.EOPNOTSUPP)";
+    World::new().contrast(&[], code, &"True ".repeat(5), &"False ".repeat(5));
+}
+
+#[test]
 fn a_terminal_that_was_given_for_writing_cannot_be_read() {
     let world = World::new();
     let (_owner, path) = other_terminal(&world);

@@ -41,10 +41,13 @@ pub use virtual_files::Config;
 use virtual_files::VirtualFiles;
 
 /// Ioctls that change a file or a folder through a read-only descriptor, and whose arguments are too
-/// involved to copy: fs-verity, encryption policies, ext4's migration, and Btrfs subvolumes.
-const UNCHECKABLE_IOCTLS: [u32; 10] = [
+/// involved to copy: fs-verity, encryption policies and keys, ext4's migration, Btrfs subvolumes, and
+/// deduplication. The last also compares a file's contents through a descriptor that cannot read them.
+const UNCHECKABLE_IOCTLS: [u32; 15] = [
     0x4080_6685,
     0x800c_6613,
+    0xc050_6617,
+    0xc040_6618,
     0x6609,
     0x5000_9401,
     0x5000_940e,
@@ -53,6 +56,9 @@ const UNCHECKABLE_IOCTLS: [u32; 10] = [
     0x5000_9418,
     0x4008_941a,
     0x5000_943f,
+    0xc0c8_9425,
+    0xc0c0_9425,
+    0xc018_9436,
 ];
 
 /// The flags of an open that say what its descriptor is for.
@@ -288,11 +294,13 @@ impl Handler for OpenPath {
         if self.terminals {
             interests = ioctl(interests, libc::TIOCGPTPEER as u32);
         }
+        // The filter cannot see whether this one asks for the access mode 3.
+        interests = interests.call(S::openat2);
         for (call, flags) in [(S::open, Arg::int(1)), (S::openat, Arg::int(2))] {
             let is_real = flags.has_none(libc::O_PATH);
             interests = interests.when(call, [flags.masked(MODE_BITS as u64).is(libc::O_ACCMODE)]);
             if self.resolves_every_open() || !self.files.is_empty() {
-                interests = interests.when(call, [is_real]).call(S::openat2);
+                interests = interests.when(call, [is_real]);
             } else if self.shared_memory.is_some() || self.terminals {
                 // What libc uses for shared memory, semaphores and terminals.
                 let is_file = flags.has_none(libc::O_PATH | libc::O_DIRECTORY);
