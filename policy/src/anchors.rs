@@ -25,6 +25,8 @@ impl Policy {
     /// A profile such as `agent` is written for the project that it runs on, wherever sbx is started.
     #[doc(hidden)]
     pub fn anchor_denials(&mut self, base: Option<&Path>) {
+        // The working folder may have been put straight into its field.
+        self.withdraw_project_grants();
         // A pattern like `.` or `..` has no name to look for, and its copy would deny the whole folder.
         let is_movable = |pattern: &&PathBuf| {
             pattern.is_relative()

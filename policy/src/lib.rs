@@ -33,6 +33,7 @@ use values::{
     Codec, Count, Descriptor, Forward, Moment, NameServer, Percent, Ports, Seed, Size, Span,
     Switch, Text, UserPath, Word,
 };
+use workdir::ProjectGrants;
 pub use workdir::{Disposal, FsIsolation};
 
 /// What a violation of the syscall policy leads to.
@@ -104,11 +105,12 @@ macro_rules! policy {
             pub env: BTreeMap<OsString, OsString>,
             /// Handlers to make from the [`Registry`](sbx_core::Registry), in order, with their settings.
             pub handlers: Vec<(String, Settings)>,
+            project_grants: ProjectGrants,
         }
 
         impl Default for Policy {
             fn default() -> Self {
-                Self { $($l: Vec::new(),)* $($o: None,)* $($s: $default,)* env: BTreeMap::new(), handlers: Vec::new() }
+                Self { $($l: Vec::new(),)* $($o: None,)* $($s: $default,)* env: BTreeMap::new(), handlers: Vec::new(), project_grants: ProjectGrants::default() }
             }
         }
 
@@ -127,7 +129,9 @@ macro_rules! policy {
                 #[doc = concat!("Sets [`", stringify!($o), "`](field@Self::", stringify!($o), ").")]
                 pub fn $o(self, value: argument!($o_type, $o)) -> Self {
                     #[allow(clippy::useless_conversion)]
-                    Self { $o: Some(value.into()), ..self }
+                    let mut policy = Self { $o: Some(value.into()), ..self };
+                    policy.withdraw_project_grants();
+                    policy
                 }
             )*
             $(
@@ -150,6 +154,7 @@ macro_rules! policy {
                     }
                     _ => return Err("expected tables such as [handlers.NAME]".into()),
                 }
+                self.withdraw_project_grants();
                 Ok(())
             }
 

@@ -134,20 +134,18 @@ impl Policy {
     /// Lays a profile over this policy: its single values win, and its lists add. `profile` is a file,
     /// or the name of one in [`folder`], or `build`, `agent` or `judge`.
     ///
-    /// If this policy has a `workdir` or a `branch` already, `build` does not grant the current folder.
+    /// If this policy has a `workdir` or a `branch`, now or later, `build` does not grant the current folder.
     pub fn with_profile(self, profile: impl AsRef<OsStr>) -> Result<Self, PolicyError> {
         let path = match (
             locate(profile.as_ref()),
             BUILT_IN.iter().find(|(name, _)| profile.as_ref() == *name),
         ) {
             (Err(_), Some((name, text))) => {
-                let (earlier, writable) = (self.fs_readable.len(), self.fs_writable.clone());
-                let has_working_folder = self.workdir.is_some() || self.branch.is_some();
+                let (earlier, writable) = (self.fs_readable.len(), self.fs_writable.len());
                 let mut policy = self.with_document(text.as_bytes(), name)?;
-                // Its only writable grant is `.`, which stands for the project. That is now elsewhere.
-                if has_working_folder {
-                    policy.fs_writable = writable;
-                }
+                // Its only writable grant is `.`, which stands for the project.
+                policy.project_grants.0 += policy.fs_writable.len() - writable;
+                policy.withdraw_project_grants();
                 // It names the folders of many tools, of which a host has some.
                 let added = policy.fs_readable.split_off(earlier);
                 policy.fs_readable.extend(added.into_iter().filter(|path| path.exists()));
@@ -284,6 +282,21 @@ mod tests {
         let policy = Policy::from_toml(PROFILE).unwrap();
         assert_eq!(policy.handlers.iter().map(|(name, _)| name).collect::<Vec<_>>(), ["z", "a"]);
         assert_eq!(Policy::from_toml(&policy.to_toml()).unwrap(), policy);
+    }
+
+    #[test]
+    fn build_grants_the_current_folder_only_without_a_working_folder() {
+        let build = |policy: Policy| policy.with_profile("build").unwrap();
+        let (none, current): ([PathBuf; 0], _) = ([], [Path::new(".")]);
+        assert_eq!(build(Policy::new()).fs_writable, current);
+        assert_eq!(build(Policy::new().workdir("/a")).fs_writable, none);
+        assert_eq!(build(Policy::new()).workdir("/a").fs_writable, none);
+        assert_eq!(build(build(Policy::new())).branch("b").fs_writable, none);
+        assert_eq!(build(Policy::new()).fs_writable(".").workdir("/a").fs_writable, current);
+        let mut assigned = build(Policy::new());
+        assigned.workdir = Some("/a".into());
+        assigned.use_real_workdir();
+        assert_eq!(assigned.fs_writable, [Path::new("/a")]);
     }
 
     #[test]

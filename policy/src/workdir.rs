@@ -33,7 +33,30 @@ pub enum Disposal {
     Keep,
 }
 
+/// How many of the writable grants on `.` come from a built-in profile, in which that stands for the project.
+#[derive(Debug, Clone, Default)]
+pub(super) struct ProjectGrants(pub(super) usize);
+
+/// Where a grant came from makes no difference to what a policy allows.
+impl PartialEq for ProjectGrants {
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
+}
+
 impl Policy {
+    /// Takes back a built-in profile's grant on the current folder, once the project is a working folder.
+    pub(super) fn withdraw_project_grants(&mut self) {
+        if self.workdir.is_none() && self.branch.is_none() {
+            return;
+        }
+        for _ in 0..std::mem::take(&mut self.project_grants.0) {
+            if let Some(index) = self.fs_writable.iter().position(|path| path.as_os_str() == ".") {
+                self.fs_writable.remove(index);
+            }
+        }
+    }
+
     pub(super) fn validate_workdir(&self) -> Result<(), PolicyError> {
         let refuse = |key, problem: &str| Err(PolicyError::new(Some(key), problem));
         let dependents = [

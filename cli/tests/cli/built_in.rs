@@ -66,6 +66,8 @@ fn build_does_not_grant_the_current_folder_if_it_works_in_another() {
     let flags = ["-p", "build", "--workdir", "../outside", "--fs-isolation", "none"];
     world.contrast(&flags, &code, "ok EACCES", "ok ok");
     world.py(&[&flags[..], &["-w", "."]].concat(), &code).prints("ok ok");
+    let later = world.write("later.toml", "workdir = '../outside'\nfs_isolation = 'none'");
+    world.py(&["-p", "build", "-p", &later], &code).prints("ok EACCES");
 }
 
 #[test]
