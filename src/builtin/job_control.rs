@@ -16,16 +16,16 @@ const FOREGROUND_GROUP: usize = 8;
 
 pub(crate) struct JobControl;
 
+fn parent_of(pid: i32) -> Option<u32> {
+    procfs::stat_field(&procfs::read(pid as u32, "stat")?, PARENT)?.parse().ok()
+}
+
 /// Whether `group` is the one that the sandbox was started in, or one that it has made. A guest can enter
 /// no other, so any group with a guest in it is one of these.
 fn is_own(sandbox: &Control, group: i32) -> bool {
     let is_member = |pid: u32| getpgid(Some(Pid::from_raw(pid as i32))) == Ok(Pid::from_raw(group));
     // The first command of a pipeline may have ended before the shell adds the next one to its group.
-    let has_unreaped_leader = || {
-        let stat = procfs::read(group as u32, "stat").unwrap_or_default();
-        let parent = procfs::stat_field(&stat, PARENT).and_then(|parent| parent.parse().ok());
-        parent.is_some_and(|parent| sandbox.contains(parent))
-    };
+    let has_unreaped_leader = || parent_of(group).is_some_and(|parent| sandbox.contains(parent));
     group == getpgrp().as_raw()
         || sandbox.contains(group as u32)
         || sandbox.processes().iter().any(|process| is_member(process.id()))
@@ -47,11 +47,19 @@ fn refusal(call: &Call) -> Result<Answer> {
     Err(call.deny(Errno::EPERM, "a job outside the sandbox"))
 }
 
+fn is_self_or_child(call: &Call, pid: i32) -> bool {
+    let own = call.process().id();
+    pid as u32 == own || parent_of(pid) == Some(own)
+}
+
 fn judge_joining(call: &Call) -> Result<Answer> {
     let (sandbox, pid, group) = (call.sandbox(), call.arg::<i32>(0), call.arg::<i32>(1));
     // With the two ids equal, the call makes a new group.
     if group < 0 || group == pid || !can_name_other_jobs(sandbox) || is_own(sandbox, group) {
         return Ok(Answer::Pass);
+    }
+    if pid != 0 && !is_self_or_child(call, pid) {
+        return Err(Errno::ESRCH.into());
     }
     // The kernel gives the same error for a group that does not exist.
     refusal(call)

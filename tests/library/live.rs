@@ -186,6 +186,20 @@ fn a_nested_sandbox_answers_to_its_parents_handlers_and_budgets() {
 }
 
 #[test]
+fn memfds_that_nested_sandboxes_keep_in_sockets_count_for_their_parent() {
+    let code = "import os, socket, sys\nkeep = socket.socketpair(); block = bytes(1 << 20)\n\
+        for _ in range(70):\n fd = os.memfd_create('m'); os.write(fd, block)\n \
+        socket.send_fds(keep[0], [b'.'], [fd]); os.close(fd)\nprint('full', flush=True); sys.stdin.read()";
+    let parent = waiting(Sandbox::new(Policy::new().max_memory(1 << 30)));
+    let nested = parent.sandbox(Policy::new()).stdin(Stdio::piped()).stdout(Stdio::piped());
+    let mut child = nested.spawn(["/usr/bin/python3", "-c", code]).unwrap();
+    let line = BufReader::new(child.stdout.take().unwrap()).lines().next().unwrap().unwrap();
+    assert_eq!(line, "full");
+    let in_use = parent.handle().status().memory_bytes;
+    assert!(in_use >= 50 << 20, "{in_use}");
+}
+
+#[test]
 fn a_nested_sandbox_ends_with_its_parent() {
     let mut parent = waiting(Sandbox::new(Policy::new()));
     let mut child = waiting(parent.sandbox(Policy::new()));

@@ -221,3 +221,16 @@ fn invalid_arguments_get_the_kernels_error() {
     assert!(outside.ok().out.contains("EINVAL"));
     world.py(&["--on-violation", "kill"], &code).prints(&outside.out);
 }
+
+#[test]
+fn a_call_with_two_faults_gets_the_error_that_the_kernel_finds_first() {
+    let code = "
+        unused = 1 << 30
+        for pid in unused, os.getppid(), os.getpid(): attempt(lambda: os.setpgid(pid, unused + 1))
+        for flags in 0xff00, 0: attempt(lambda: syscall(319, 0, flags))
+        for fd in 999, os.pipe()[0]: attempt(lambda: syscall(42, fd, 8, 16))
+        six = socket.socket(socket.AF_INET6); four = bytes([socket.AF_INET, 0, 0, 1, 127, 0, 0, 1]) + bytes(20)
+        for length in 16, 28: attempt(lambda: syscall(42, six.fileno(), four, length))";
+    let wanted = "ESRCH ESRCH EPERM EINVAL EFAULT EBADF EFAULT EINVAL EAFNOSUPPORT";
+    World::new().contrast(&["-m", "1G"], code, wanted, wanted);
+}

@@ -82,11 +82,20 @@ impl Connect {
     }
 
     async fn connect(&self, call: &Call) -> Result<Answer> {
-        let socket = Socket::of(call)?;
-        let address = Address::read(call, call.arg(1), call.arg(2))?;
+        let (socket, address) = (Socket::of(call), Address::read(call, call.arg(1), call.arg(2)));
+        // The kernel finds the descriptor, copies the address, and only then asks for a socket.
+        let (socket, address) = match (socket, address) {
+            (Err(first), Err(second)) if first.errno() == Some(Errno::new(libc::ENOTSOCK)) => {
+                return Err(second);
+            }
+            (socket, address) => (socket?, address?),
+        };
         if is_malformed_for(&socket, &address) {
             // The kernel connects to no such address, and it knows best which error is due.
-            let to = Destination::new(address).judged();
+            // But where there is `IPV6_ADDRFORM`, another thread can make the socket suit an IPv4 address.
+            let could_suit = address.family() == Some(libc::AF_INET) && address.inet().is_ok();
+            let to = if could_suit { address.leading_nowhere() } else { address };
+            let to = Destination::new(to).judged();
             return socket.connect(call, to).await.map(|()| Answer::Value(0));
         }
         let to = match self.destinations.judge(call, &socket, &address).await {

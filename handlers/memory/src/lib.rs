@@ -14,7 +14,7 @@ mod meter;
 mod plugin;
 mod watchdog;
 
-use std::ffi::CString;
+use std::ffi::{CStr, CString};
 use std::os::fd::OwnedFd;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Mutex, OnceLock};
@@ -25,7 +25,8 @@ use nix::sys::memfd::{MFdFlags, memfd_create};
 pub use plugin::plugin;
 use sbx_core::args::Mmap;
 use sbx_core::{
-    Answer, Arg, Call, Control, Errno, Event, Handler, Interests, Result, Syscall, lock, procfs,
+    Answer, Arg, Call, Control, Emulation, Errno, Event, Handler, Interests, Result, Syscall, lock,
+    procfs,
 };
 use sbx_handler_broker::SystemInfo;
 use watchdog::Watchdog;
@@ -46,6 +47,9 @@ pub struct Memory {
     estimate: AtomicU64,
     uptime: Option<Uptime>,
 }
+
+/// The file that a `memfd_create` is about to return.
+struct NewMemfd(OwnedFd);
 
 struct Uptime(Box<dyn Fn() -> Duration + Send + Sync>);
 
@@ -135,19 +139,27 @@ impl Memory {
     /// Makes the file for the guest, to keep sight of it wherever the guest puts its descriptor.
     fn memfd(&self, call: &Call) -> Result<Answer> {
         const MAX_NAME: usize = 250;
+        let flags = MFdFlags::from_bits_retain(call.arg(1));
+        let create =
+            |name: &CStr| memfd_create(name, flags | MFdFlags::MFD_CLOEXEC).map_err(Errno::of);
         let name = match call.read_string(call.arg(0), MAX_NAME) {
             Ok(name) => CString::new(name).map_err(Errno::of)?,
             Err(error) => match error.errno() {
                 Some(Errno::ENAMETOOLONG) => return Err(Errno::EINVAL.into()),
-                Some(_) => return Err(error),
+                // The kernel checks the flags before it reads the name.
+                Some(_) => return Err(create(c"").err().map_or(error, Into::into)),
                 // The memory of a program that may be executed but not read is closed to the supervisor.
                 None => c"unknown".into(),
             },
         };
-        let flags = MFdFlags::from_bits_retain(call.arg(1));
-        let fd = memfd_create(name.as_c_str(), flags | MFdFlags::MFD_CLOEXEC).map_err(Errno::of)?;
-        lock(&self.meter).files.adopt(&fd).map_err(Errno::of)?;
-        Ok(Answer::Descriptor { fd, close_on_exec: flags.contains(MFdFlags::MFD_CLOEXEC) })
+        // The budgets of the sandboxes around this one come next, and must follow the same file.
+        let file = call.pinned(|| Ok(NewMemfd(create(&name)?)))?;
+        lock(&self.meter).files.adopt(&file.0).map_err(Errno::of)?;
+        let close_on_exec = flags.contains(MFdFlags::MFD_CLOEXEC);
+        let give = move |_| async move {
+            Ok(Answer::Descriptor { fd: file.0.try_clone().map_err(Errno::of)?, close_on_exec })
+        };
+        Ok(Answer::Emulate(Emulation::new(give).fallback()))
     }
 
     /// Runtimes size their heaps by `sysinfo`, so it shows the budget as the machine's memory.

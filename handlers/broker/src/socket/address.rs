@@ -59,6 +59,14 @@ impl Address {
         Self::file(b"")
     }
 
+    /// An address of the same length, to which no IP socket can connect.
+    #[doc(hidden)]
+    pub fn leading_nowhere(&self) -> Self {
+        let mut bytes = Self::unnamed().0;
+        bytes.resize(self.0.len(), 0);
+        Self(bytes)
+    }
+
     pub(super) fn file(path: &[u8]) -> Self {
         Self([&(libc::AF_UNIX as u16).to_ne_bytes(), path].concat())
     }
@@ -181,5 +189,19 @@ impl Destination {
             }
         }
         Ok(self)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_address_that_leads_nowhere_keeps_only_its_length() {
+        let loopback = [&(libc::AF_INET as u16).to_ne_bytes()[..], &[0, 80, 127, 0, 0, 1], &[0; 8]];
+        let address = Address(loopback.concat());
+        assert_eq!(address.inet(), Ok(([127, 0, 0, 1], 80).into()));
+        let nowhere = address.leading_nowhere();
+        assert_eq!((nowhere.0.len(), nowhere.inet()), (16, Err(Errno::EAFNOSUPPORT)));
     }
 }
