@@ -13,11 +13,11 @@ use sbx_core::text::show;
 use sbx_core::{Syscall as S, procfs};
 use serde::{Deserialize, Serialize};
 
-use crate::puppet::Puppet;
+use crate::tracee::Tracee;
 use crate::{during, refuse};
 
 const MAX_DESCRIPTORS: usize = 1 << 16;
-/// None of these creates or truncates a file.
+/// The open flags that are restored. None of them creates or truncates a file.
 const KEPT_FLAGS: i32 = O_ACCMODE
     | O_PATH
     | libc::O_APPEND
@@ -42,7 +42,7 @@ pub struct Streams {
 }
 
 impl Streams {
-    /// Takes note of the descriptors of ours that become the guest's `standard` streams, and of those `kept`.
+    /// Records which of our descriptors become the guest's `standard` streams, and which are `kept` open for it.
     pub fn new(standard: [RawFd; 3], kept: &[RawFd]) -> Self {
         let of = |fd| {
             std::fs::metadata(format!("/proc/thread-self/fd/{fd}")).ok().as_ref().map(identity)
@@ -71,7 +71,7 @@ enum Source {
     },
 }
 
-/// Says what `path`, as `/proc` shows it, is, unless it can be opened again.
+/// Fails with a description of the file if `path`, as `/proc` shows it, cannot be opened again.
 pub(crate) fn check_path(path: &OsStr) -> Result<(), String> {
     let bytes = path.as_encoded_bytes();
     let what = match bytes {
@@ -89,7 +89,7 @@ pub(crate) fn check_path(path: &OsStr) -> Result<(), String> {
 
 fn check_kind(path: &OsStr, file: &Metadata) -> Result<(), String> {
     let (kind, device) = (file.file_type(), (libc::major(file.rdev()), libc::minor(file.rdev())));
-    // /dev/null and its kin, and /dev/tty, have no state.
+    // Devices such as /dev/null and /dev/tty have no state to save.
     let is_stateless = kind.is_char_device() && matches!(device, (1, 3 | 5 | 7..=9) | (5, 0));
     if kind.is_file() || kind.is_dir() || kind.is_symlink() || is_stateless {
         Ok(())
@@ -102,9 +102,9 @@ fn check_kind(path: &OsStr, file: &Metadata) -> Result<(), String> {
     }
 }
 
-pub(crate) fn save(puppet: &Puppet<'_>, streams: &Streams) -> io::Result<Vec<Descriptor>> {
+pub(crate) fn save(tracee: &Tracee<'_>, streams: &Streams) -> io::Result<Vec<Descriptor>> {
     let mut open = Vec::new();
-    for entry in puppet.proc("fd").read_dir()? {
+    for entry in tracee.proc("fd").read_dir()? {
         let path = entry?.path();
         let number = path.file_name().and_then(|name| name.to_str()?.parse::<u32>().ok());
         open.push((
@@ -124,7 +124,7 @@ pub(crate) fn save(puppet: &Puppet<'_>, streams: &Streams) -> io::Result<Vec<Des
 
     let (mut all, mut originals) = (Vec::new(), HashMap::<_, Vec<u32>>::new());
     for (number, path, file) in open {
-        let info = puppet.text(&format!("fdinfo/{number}"))?;
+        let info = tracee.text(&format!("fdinfo/{number}"))?;
         let field = |key, radix| {
             procfs::field(&info, key).and_then(|text| u64::from_str_radix(text, radix).ok())
         };
@@ -134,9 +134,9 @@ pub(crate) fn save(puppet: &Puppet<'_>, streams: &Streams) -> io::Result<Vec<Des
             (flags as i32, Some(identity(&file)), originals.entry(identity(&file)).or_default());
         let mut original = None;
         for &other in earlier.iter().filter(|_| !is_stream(number, &file)) {
-            if puppet
+            if tracee
                 .frozen
-                .is_same_file(&puppet.thread, number as RawFd, other as RawFd)
+                .is_same_file(&tracee.thread, number as RawFd, other as RawFd)
                 .map_err(during("compare descriptors"))?
             {
                 original = Some(other);
@@ -166,12 +166,12 @@ pub(crate) fn save(puppet: &Puppet<'_>, streams: &Streams) -> io::Result<Vec<Des
 }
 
 /// Gives a process that has only its standard streams the descriptors `all`.
-pub(crate) fn restore(puppet: &Puppet<'_>, all: &[Descriptor]) -> io::Result<()> {
+pub(crate) fn restore(tracee: &Tracee<'_>, all: &[Descriptor]) -> io::Result<()> {
     if all.len() > MAX_DESCRIPTORS {
         return refuse("it describes too many open files");
     }
-    // The number is always vacant, so this is `dup2`.
-    let copy = |from: u64, to: u32| match puppet
+    // The wanted number is always free, so this has the effect of `dup2`.
+    let copy = |from: u64, to: u32| match tracee
         .call(S::fcntl, &[from, libc::F_DUPFD as u64, to.into()])?
     {
         made if made == u64::from(to) => Ok(made),
@@ -185,7 +185,7 @@ pub(crate) fn restore(puppet: &Puppet<'_>, all: &[Descriptor]) -> io::Result<()>
             .any(|own| matches!(own.source, Source::Stream(used) if u64::from(used) == stream));
         aside.push(is_used.then(|| copy(stream, spare)).transpose()?);
         // It fails only for a stream that the caller has closed.
-        let _ = puppet.call(S::close, &[stream]);
+        let _ = tracee.call(S::close, &[stream]);
     }
     for &Descriptor { number, closes_on_exec, ref source } in all {
         match source {
@@ -195,28 +195,28 @@ pub(crate) fn restore(puppet: &Puppet<'_>, all: &[Descriptor]) -> io::Result<()>
             }
             Source::Copy(original) => drop(copy((*original).into(), number)?),
             Source::File { path, flags, offset } => {
-                let fd = reopen(puppet, path, flags & KEPT_FLAGS, *offset)?;
+                let fd = reopen(tracee, path, flags & KEPT_FLAGS, *offset)?;
                 if fd != u64::from(number) {
                     copy(fd, number)?;
-                    puppet.call(S::close, &[fd])?;
+                    tracee.call(S::close, &[fd])?;
                 }
             }
         }
         if closes_on_exec {
-            puppet
+            tracee
                 .call(S::fcntl, &[number.into(), libc::F_SETFD as u64, libc::FD_CLOEXEC as u64])?;
         }
     }
-    aside.into_iter().flatten().try_for_each(|fd| puppet.call(S::close, &[fd]).map(drop))
+    aside.into_iter().flatten().try_for_each(|fd| tracee.call(S::close, &[fd]).map(drop))
 }
 
-fn reopen(puppet: &Puppet<'_>, path: &OsStr, flags: i32, offset: u64) -> io::Result<u64> {
-    let fd = puppet.open(path, flags)?;
+fn reopen(tracee: &Tracee<'_>, path: &OsStr, flags: i32, offset: u64) -> io::Result<u64> {
+    let fd = tracee.open(path, flags)?;
     if flags & O_PATH == 0 {
-        puppet.call(S::fcntl, &[fd, libc::F_SETFL as u64, flags as u64])?;
+        tracee.call(S::fcntl, &[fd, libc::F_SETFL as u64, flags as u64])?;
     }
     if offset != 0 {
-        let sought = puppet.call(S::lseek, &[fd, offset, libc::SEEK_SET as u64]);
+        let sought = tracee.call(S::lseek, &[fd, offset, libc::SEEK_SET as u64]);
         sought.map_err(during(format_args!("find its place in {}", show(path))))?;
     }
     Ok(fd)

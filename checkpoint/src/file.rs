@@ -1,4 +1,4 @@
-//! The file. Numbers are little-endian.
+//! The format of a checkpoint file. Numbers are little-endian.
 //!
 //! ```text
 //! "sbx-checkpoint\n\0"   version: u32   pages   description: JSON   its length: u64   CRC-32 of all that: u32
@@ -23,7 +23,7 @@ const TRAILER: u64 = 12;
 const MAX_DESCRIPTION: u64 = 128 << 20;
 pub(crate) const PIECE: u64 = 1 << 20;
 
-/// A checkpoint file in the making. It appears whole or not at all.
+/// A checkpoint file that is being written. It appears at its path only when it is complete.
 #[derive(Debug)]
 pub struct Writer {
     file: BufWriter<File>,
@@ -63,7 +63,8 @@ impl Writer {
         self.file.flush()?;
         self.file.get_ref().sync_all()?;
         std::fs::rename(&self.draft, &self.path)?;
-        // The file is in place by now, and a folder may be writable without being readable.
+        // The file is in place by now. Syncing its folder may fail, since a folder can be writable and not
+        // readable.
         let _ = File::open(self.path.with_file_name(".")).and_then(|folder| folder.sync_all());
         Ok(())
     }
@@ -75,7 +76,7 @@ impl Drop for Writer {
     }
 }
 
-/// The pages of a checkpoint file that has been found whole.
+/// The pages of a checkpoint file whose checksum has been verified.
 #[derive(Debug)]
 pub struct Reader {
     file: File,

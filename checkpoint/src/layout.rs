@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::maps::{self, MAX_MAPPINGS, Mapping};
 use crate::memory::Region;
-use crate::puppet::{Puppet, SCRATCH, words};
+use crate::tracee::{SCRATCH, Tracee, words};
 use crate::x86_64::{PAGE, Registers, TOP};
 use crate::{Reader, Writer, during, refuse};
 
@@ -38,7 +38,7 @@ fn kernels(mappings: &[Mapping]) -> Vec<Range<u64>> {
         .collect()
 }
 
-/// A place for `size` bytes that touches none of `taken`.
+/// Finds an address for `size` bytes that overlaps none of the ranges in `taken`.
 fn vacancy(mut taken: Vec<&Range<u64>>, size: u64) -> u64 {
     taken.sort_by_key(|range| range.start);
     taken.iter().fold(1 << 32, |at, range| {
@@ -47,8 +47,8 @@ fn vacancy(mut taken: Vec<&Range<u64>>, size: u64) -> u64 {
 }
 
 impl Layout {
-    /// Describes `mappings`, as yet without pages or the break.
-    pub(crate) fn of(puppet: &Puppet<'_>, mappings: &[Mapping]) -> io::Result<Self> {
+    /// Describes `mappings`. Their pages and the program break are filled in later.
+    pub(crate) fn of(tracee: &Tracee<'_>, mappings: &[Mapping]) -> io::Result<Self> {
         let mut seen = HashMap::new();
         for Mapping { range, inode, offset, .. } in
             mappings.iter().filter(|mapping| mapping.is_shared_memory())
@@ -65,30 +65,30 @@ impl Layout {
             return refuse("its pages are spread over more than 1 TiB");
         }
         let (own, stat) =
-            (mappings.iter().filter(|mapping| !mapping.is_kernels()), puppet.text("stat")?);
+            (mappings.iter().filter(|mapping| !mapping.is_kernels()), tracee.text("stat")?);
         Ok(Self {
-            regions: own.map(|mapping| Region::of(puppet, mapping)).collect::<io::Result<_>>()?,
+            regions: own.map(|mapping| Region::of(tracee, mapping)).collect::<io::Result<_>>()?,
             kernels: kernels(mappings),
             vdso_checksum: maps::vdso_checksum()?,
             landmarks: LANDMARKS.map(|field| {
                 procfs::stat_field(&stat, field).and_then(|text| text.parse().ok()).unwrap_or(0)
             }),
-            auxiliary: words(&std::fs::read(puppet.proc("auxv"))?),
+            auxiliary: words(&std::fs::read(tracee.proc("auxv"))?),
         })
     }
 
     pub(crate) fn save(
         &mut self,
-        puppet: &Puppet<'_>,
+        tracee: &Tracee<'_>,
         mappings: &[Mapping],
         out: &mut Writer,
     ) -> io::Result<()> {
-        self.landmarks[BREAK] = puppet.call(S::brk, &[0])?;
+        self.landmarks[BREAK] = tracee.call(S::brk, &[0])?;
         let own = mappings.iter().filter(|mapping| !mapping.is_kernels());
         self.regions
             .iter_mut()
             .zip(own)
-            .try_for_each(|(region, mapping)| region.save(puppet, mapping, out))
+            .try_for_each(|(region, mapping)| region.save(tracee, mapping, out))
     }
 
     pub(crate) fn environment(&self) -> Range<u64> {
@@ -112,31 +112,31 @@ impl Layout {
         Ok(())
     }
 
-    /// Replaces all of a new program's memory, and leaves `puppet` with scratch memory.
-    pub(crate) fn restore(&self, puppet: &mut Puppet<'_>, pages: &Reader) -> io::Result<()> {
-        let fresh = maps::read(puppet.thread.id())?;
+    /// Replaces all of a new program's memory, and leaves `tracee` with scratch memory.
+    pub(crate) fn restore(&self, tracee: &mut Tracee<'_>, pages: &Reader) -> io::Result<()> {
+        let fresh = maps::read(tracee.thread.id())?;
         for Mapping { range, .. } in fresh.iter().filter(|mapping| !mapping.is_kernels()) {
-            puppet.call(S::munmap, &[range.start, range.end - range.start])?;
+            tracee.call(S::munmap, &[range.start, range.end - range.start])?;
         }
-        self.move_vdso(puppet, kernels(&fresh)).map_err(during("move the vDSO"))?;
+        self.move_vdso(tracee, kernels(&fresh)).map_err(during("move the vDSO"))?;
         let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_FIXED_NOREPLACE;
         let (at, access) =
             (vacancy(self.ranges().collect(), SCRATCH), libc::PROT_READ | libc::PROT_WRITE);
-        puppet.scratch = puppet.call(S::mmap, &[at, SCRATCH, access as u64, flags as u64])?;
-        announce(puppet)?;
+        tracee.scratch = tracee.call(S::mmap, &[at, SCRATCH, access as u64, flags as u64])?;
+        announce(tracee)?;
         let mut next = 0;
-        self.regions.iter().try_for_each(|region| region.restore(puppet, pages, &mut next))?;
+        self.regions.iter().try_for_each(|region| region.restore(tracee, pages, &mut next))?;
 
         // The struct ends in the vector's address, its size, and -1 for no change of the executable.
         const SIZE: u64 = 13 * 8;
-        let tail = [puppet.scratch + SIZE, (self.auxiliary.len() as u64 * 8) | (u64::MAX << 32)];
-        let map = puppet.put_words(&[&self.landmarks[..], &tail, &self.auxiliary].concat())?;
+        let tail = [tracee.scratch + SIZE, (self.auxiliary.len() as u64 * 8) | (u64::MAX << 32)];
+        let map = tracee.put_words(&[&self.landmarks[..], &tail, &self.auxiliary].concat())?;
         let set =
-            puppet.call(S::prctl, &[libc::PR_SET_MM as u64, libc::PR_SET_MM_MAP as u64, map, SIZE]);
+            tracee.call(S::prctl, &[libc::PR_SET_MM as u64, libc::PR_SET_MM_MAP as u64, map, SIZE]);
         set.map(drop).map_err(during("set the break, which takes CONFIG_CHECKPOINT_RESTORE"))
     }
 
-    fn move_vdso(&self, puppet: &mut Puppet<'_>, own: Vec<Range<u64>>) -> io::Result<()> {
+    fn move_vdso(&self, tracee: &mut Tracee<'_>, own: Vec<Range<u64>>) -> io::Result<()> {
         let shape = |parts: &[Range<u64>]| {
             let relative = |part: &Range<u64>| {
                 (part.start.wrapping_sub(parts[0].start), part.end - part.start)
@@ -151,14 +151,14 @@ impl Layout {
         if from == to {
             return Ok(());
         }
-        // The two places may overlap, so it goes by way of a third.
+        // The old and new addresses may overlap, so the vDSO is moved to a third place first.
         let between = vacancy(own.iter().chain(&self.kernels).collect(), last + length);
         for (from, to) in [(from, between), (between, to)] {
             for &(offset, length) in &parts {
                 let flags = (libc::MREMAP_MAYMOVE | libc::MREMAP_FIXED) as u64;
-                puppet.call(S::mremap, &[from + offset, length, length, flags, to + offset])?;
-                if (from + offset..from + offset + length).contains(&puppet.gate) {
-                    puppet.gate = puppet.gate - from + to;
+                tracee.call(S::mremap, &[from + offset, length, length, flags, to + offset])?;
+                if (from + offset..from + offset + length).contains(&tracee.gate) {
+                    tracee.gate = tracee.gate - from + to;
                 }
             }
         }
@@ -167,12 +167,12 @@ impl Layout {
 }
 
 /// Shows handlers the stack of a new program, so that they patch the vDSO where it now is.
-fn announce(puppet: &mut Puppet<'_>) -> io::Result<()> {
-    let vdso = maps::vdso(&maps::read(puppet.thread.id())?)?;
-    let mut registers = Registers::of(puppet.frozen, &puppet.thread)?;
+fn announce(tracee: &mut Tracee<'_>) -> io::Result<()> {
+    let vdso = maps::vdso(&maps::read(tracee.thread.id())?)?;
+    let mut registers = Registers::of(tracee.frozen, &tracee.thread)?;
     *registers.stack() =
-        puppet.put_words(&[0, 0, 0, libc::AT_SYSINFO_EHDR, vdso.start, libc::AT_NULL, 0])?;
-    registers.load(puppet.frozen, &puppet.thread)?;
-    puppet.frozen.announce_program(&puppet.thread)?;
-    puppet.find_gate(&vdso)
+        tracee.put_words(&[0, 0, 0, libc::AT_SYSINFO_EHDR, vdso.start, libc::AT_NULL, 0])?;
+    registers.load(tracee.frozen, &tracee.thread)?;
+    tracee.frozen.announce_program(&tracee.thread)?;
+    tracee.find_gate(&vdso)
 }

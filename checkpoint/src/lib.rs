@@ -11,27 +11,31 @@
 
 mod descriptors;
 mod file;
+mod handler;
 mod layout;
 mod maps;
 mod memory;
 mod process;
-mod puppet;
 mod threads;
-mod witness;
+mod tracee;
 mod x86_64;
 
 use std::io;
 
 pub use descriptors::Streams;
 pub use file::{Reader, Writer};
+pub use handler::CheckpointHandler;
 pub use process::{Image, is_in_vdso, restore, save};
-pub use witness::Witness;
 
 fn refuse<T>(problem: impl Into<String>) -> io::Result<T> {
     Err(io::Error::other(problem.into()))
 }
 
-/// For `map_err`: says what was being done.
+/// The former name of [`CheckpointHandler`].
+#[deprecated(note = "renamed to `CheckpointHandler`")]
+pub type Witness = CheckpointHandler;
+
+/// Returns a function for `map_err` that adds what was being done to an error.
 fn during(action: impl std::fmt::Display) -> impl FnOnce(io::Error) -> io::Error {
     move |cause| io::Error::new(cause.kind(), format!("cannot {action}: {cause}"))
 }

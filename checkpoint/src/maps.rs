@@ -9,7 +9,7 @@ use sbx_core::procfs;
 
 use crate::refuse;
 
-/// The kernel's default limit.
+/// The default of the kernel's `vm.max_map_count`.
 pub(crate) const MAX_MAPPINGS: usize = 65_530;
 
 #[derive(Debug, Default)]
@@ -18,9 +18,9 @@ pub(crate) struct Mapping {
     pub(crate) is_shared: bool,
     pub(crate) offset: u64,
     pub(crate) inode: u64,
-    /// A file's name is escaped here, and ambiguously.
+    /// The kernel escapes a file's name here in a way that cannot be undone, so do not open it.
     pub(crate) name: String,
-    /// Whether any of its pages are the process's own.
+    /// Whether it has anonymous or swapped pages, which no file holds.
     pub(crate) is_touched: bool,
     pub(crate) has_key: bool,
     /// `VmFlags`, as in proc_pid_smaps(5).

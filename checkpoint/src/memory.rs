@@ -13,11 +13,12 @@ use serde::{Deserialize, Serialize};
 use crate::descriptors::check_path;
 use crate::file::PIECE;
 use crate::maps::Mapping;
-use crate::puppet::{Puppet, words};
+use crate::tracee::{Tracee, words};
 use crate::x86_64::{PAGE, TOP};
 use crate::{Reader, Writer, during, refuse};
 
-/// Nothing tells which pages of shared memory are in use, and reading the others allocates them.
+/// The largest anonymous shared mapping that is saved. The kernel does not say which of its pages are in use, and
+/// reading the others allocates them.
 const MAX_SHARED: u64 = 64 << 20;
 /// A mapping with no page of its own can still have guard pages. Up to this size, it is searched for them.
 const MAX_UNTOUCHED: u64 = 16 << 20;
@@ -84,8 +85,8 @@ impl Mapping {
 }
 
 impl Region {
-    /// Describes `mapping`, as yet without pages.
-    pub(crate) fn of(puppet: &Puppet<'_>, mapping: &Mapping) -> io::Result<Self> {
+    /// Describes `mapping`. Its pages are filled in later.
+    pub(crate) fn of(tracee: &Tracee<'_>, mapping: &Mapping) -> io::Result<Self> {
         let Range { start, end } = mapping.range;
         if let Some((_, what)) = UNSAVABLE.iter().find(|(flag, _)| mapping.has(flag)) {
             return refuse(format!("it has mapped {what} at {start:#x}"));
@@ -105,12 +106,12 @@ impl Region {
         } else if is_plain || mapping.is_shared_memory() {
             None
         } else if mapping.name.starts_with('/') {
-            let path = puppet
+            let path = tracee
                 .proc(format_args!("map_files/{start:x}-{end:x}"))
                 .read_link()?
                 .into_os_string();
             check_path(&path).or_else(|what| refuse(format!("it has mapped {what}")))?;
-            let mut inside = puppet.proc("root").into_os_string();
+            let mut inside = tracee.proc("root").into_os_string();
             inside.push(&path);
             let status =
                 std::fs::metadata(inside).map_err(during(format_args!("find {}", show(&path))))?;
@@ -137,7 +138,7 @@ impl Region {
         table.iter().filter(|(flag, _)| self.has(flag)).fold(0, |all, (_, bit)| all | bit)
     }
 
-    /// Finds the pages that are the process's own: see the kernel's pagemap.rst.
+    /// Finds the pages that no file holds, as described in the kernel's pagemap.rst.
     fn own_pages(&mut self, pagemap: &File) -> io::Result<Vec<Range<u64>>> {
         let [present, swapped, of_file, guard] = [63, 62, 61, 58].map(|bit| 1u64 << bit);
         let mut own = Vec::new();
@@ -157,14 +158,15 @@ impl Region {
 
     pub(crate) fn save(
         &mut self,
-        puppet: &Puppet<'_>,
+        tracee: &Tracee<'_>,
         mapping: &Mapping,
         out: &mut Writer,
     ) -> io::Result<()> {
         let length = self.range.end - self.range.start;
-        // A snapshot of the working folder follows, and must have what was written through this.
+        // The working folder is snapshotted next, and the snapshot must include what was written through this
+        // mapping.
         if self.is_shared && self.file.is_some() && self.has("mw") {
-            puppet.call(S::msync, &[self.range.start, length, libc::MS_SYNC as u64])?;
+            tracee.call(S::msync, &[self.range.start, length, libc::MS_SYNC as u64])?;
         }
         // Droppable memory holds the state of libc's `getrandom`, which no two processes may share.
         let own = if mapping.is_shared_memory() {
@@ -173,13 +175,13 @@ impl Region {
             && !self.is_shared
             && !self.has("dp")
         {
-            self.own_pages(&File::open(puppet.proc("pagemap"))?)?
+            self.own_pages(&File::open(tracee.proc("pagemap"))?)?
         } else {
             Vec::new()
         };
         for (at, length) in own.iter().flat_map(|run| pieces(run, PIECE)) {
             let mut bytes = vec![0; length];
-            puppet
+            tracee
                 .memory
                 .read_exact_at(&mut bytes, at)
                 .map_err(during(format_args!("read its memory at {at:#x}")))?;
@@ -201,21 +203,21 @@ impl Region {
         self.saved.iter().chain(&self.guards).all(is_inside) && !writes_file
     }
 
-    fn open(&self, puppet: &Puppet<'_>, file: &Backing) -> io::Result<u64> {
+    fn open(&self, tracee: &Tracee<'_>, file: &Backing) -> io::Result<u64> {
         let fd =
-            puppet.open(&file.path, if self.has("sh") { libc::O_RDWR } else { libc::O_RDONLY })?;
-        // A shared mapping follows its file. A private one would mix old pages with new.
-        if !self.is_shared && stamp(&puppet.proc(format_args!("fd/{fd}")).metadata()?) != file.stamp
+            tracee.open(&file.path, if self.has("sh") { libc::O_RDWR } else { libc::O_RDONLY })?;
+        // A shared mapping may follow changes to its file. A private one would mix saved pages with changed ones.
+        if !self.is_shared && stamp(&tracee.proc(format_args!("fd/{fd}")).metadata()?) != file.stamp
         {
             return refuse(format!("{} has changed since the checkpoint", show(&file.path)));
         }
         Ok(fd)
     }
 
-    /// Maps it, and fills it from `pages`, where `next` is the offset of its first.
+    /// Maps the region and fills it from `pages`. `next` is the offset there of the region's first page.
     pub(crate) fn restore(
         &self,
-        puppet: &Puppet<'_>,
+        tracee: &Tracee<'_>,
         pages: &Reader,
         next: &mut u64,
     ) -> io::Result<()> {
@@ -233,33 +235,33 @@ impl Region {
         };
         let flags = kind | libc::MAP_FIXED_NOREPLACE | self.bits(&MAP_FLAGS);
         if let Some(file) = &self.file {
-            let fd = self.open(puppet, file)?;
-            puppet.call(S::mmap, &[start, length, at_first, flags as u64, fd, file.offset])?;
-            puppet.call(S::close, &[fd])?;
+            let fd = self.open(tracee, file)?;
+            tracee.call(S::mmap, &[start, length, at_first, flags as u64, fd, file.offset])?;
+            tracee.call(S::close, &[fd])?;
         } else {
-            puppet
+            tracee
                 .call(S::mmap, &[start, length, at_first, (flags | libc::MAP_ANONYMOUS) as u64])?;
         }
         for (_, advice) in ADVICE.iter().filter(|(flag, _)| self.has(flag)) {
-            puppet.call(S::madvise, &[start, length, *advice as u64])?;
+            tracee.call(S::madvise, &[start, length, *advice as u64])?;
         }
         for (at, length) in self.saved.iter().flat_map(|run| pieces(run, PIECE)) {
             let mut bytes = vec![0; length];
             pages.read(*next, &mut bytes)?;
-            puppet
+            tracee
                 .memory
                 .write_all_at(&bytes, at)
                 .map_err(during(format_args!("fill its memory at {at:#x}")))?;
             *next += length as u64;
         }
         for guard in &self.guards {
-            puppet.call(S::madvise, &[guard.start, guard.end - guard.start, MADV_GUARD_INSTALL])?;
+            tracee.call(S::madvise, &[guard.start, guard.end - guard.start, MADV_GUARD_INSTALL])?;
         }
         if at_first != protection {
-            puppet.call(S::mprotect, &[start, length, protection])?;
+            tracee.call(S::mprotect, &[start, length, protection])?;
         }
         if self.has("sl") {
-            puppet.call(S::mseal, &[start, length])?;
+            tracee.call(S::mseal, &[start, length])?;
         }
         Ok(())
     }

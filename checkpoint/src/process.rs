@@ -11,17 +11,17 @@ use serde::{Deserialize, Serialize};
 
 use crate::descriptors::{self, Descriptor, Streams, check_path};
 use crate::layout::Layout;
-use crate::puppet::{Puppet, SCRATCH};
 use crate::threads::{self, SavedThread};
+use crate::tracee::{SCRATCH, Tracee};
 use crate::x86_64::Registers;
-use crate::{Reader, Witness, Writer, maps, refuse};
+use crate::{CheckpointHandler, Reader, Writer, maps, refuse};
 
 const RESOURCES: usize = 16;
 const TIMERS: usize = 3;
 const MEMBARRIER_CMD_GET_REGISTRATIONS: u64 = 1 << 9;
 const MAX_ENVIRONMENT: u64 = 8 << 20;
 
-/// All that is saved of a process, but for its pages.
+/// Everything that is saved of a process, except the contents of its memory.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Image {
     program: OsString,
@@ -73,7 +73,7 @@ fn catchable() -> impl Iterator<Item = u64> {
         .map(|signal| signal as u64)
 }
 
-/// The threads of the sandbox's one process, the first one first, and its memory.
+/// Returns the threads of the sandbox's only process, starting with the main thread, and the process's memory.
 fn sole_process(frozen: &Frozen) -> io::Result<(Vec<Thread>, File)> {
     let (sandbox, pid) = (frozen.sandbox(), frozen.sandbox().first_pid());
     let mut threads = sandbox.threads();
@@ -98,13 +98,13 @@ pub fn is_in_vdso(frozen: &Frozen) -> io::Result<bool> {
     })
 }
 
-/// Saves the sandbox's one process, whose pages go to `out`. It is as before afterwards, whatever the result.
-/// The sandbox must have a [`Witness`].
+/// Saves the sandbox's only process, and writes its pages to `out`. The process is left unchanged, even after an
+/// error. The sandbox must have a [`CheckpointHandler`].
 pub fn save(frozen: &Frozen, streams: &Streams, out: &mut Writer) -> io::Result<Image> {
     let (threads, memory) = sole_process(frozen)?;
     let mut first =
-        Puppet { frozen, thread: threads[0].clone(), memory: &memory, gate: 0, scratch: 0 };
-    Witness::objection(first.thread.process()).map_or(Ok(()), refuse)?;
+        Tracee { frozen, thread: threads[0].clone(), memory: &memory, gate: 0, scratch: 0 };
+    CheckpointHandler::objection(first.thread.process()).map_or(Ok(()), refuse)?;
     if first.text("timers").is_ok_and(|timers| !timers.is_empty()) {
         return refuse("it has a POSIX timer");
     }
@@ -118,14 +118,14 @@ pub fn save(frozen: &Frozen, streams: &Streams, out: &mut Writer) -> io::Result<
     let mut layout = Layout::of(&first, &mappings)?;
     first.find_gate(&maps::vdso(&mappings)?)?;
     threads.iter().try_for_each(|thread| {
-        threads::prepare(&Puppet { thread: thread.clone(), ..first.clone() })
+        threads::prepare(&Tracee { thread: thread.clone(), ..first.clone() })
     })?;
 
     let (access, flags) =
         (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS);
     first.scratch = first.call(S::mmap, &[0, SCRATCH, access as u64, flags as u64])?;
     let state = State::of(&first);
-    let each = |thread| SavedThread::of(&Puppet { thread, ..first.clone() });
+    let each = |thread| SavedThread::of(&Tracee { thread, ..first.clone() });
     let threads = threads.into_iter().map(each).collect::<io::Result<_>>();
     first.call(S::munmap, &[first.scratch, SCRATCH])?;
     let (state, threads) = (state?, threads?);
@@ -135,7 +135,8 @@ pub fn save(frozen: &Frozen, streams: &Streams, out: &mut Writer) -> io::Result<
 
 /// Turns the withheld program of a sandbox into `image`. After an error, kill the sandbox.
 ///
-/// Where the process's first environment has the entry `edit.0`, it gets `edit.1` if that is as long.
+/// If the process's initial environment has the entry `edit.0`, it is replaced by `edit.1`, provided that the two
+/// have the same length.
 pub fn restore(
     frozen: &Frozen,
     image: &Image,
@@ -145,7 +146,7 @@ pub fn restore(
     image.check()?;
     let (threads, memory) = sole_process(frozen)?;
     let mut first =
-        Puppet { frozen, thread: threads[0].clone(), memory: &memory, gate: 0, scratch: 0 };
+        Tracee { frozen, thread: threads[0].clone(), memory: &memory, gate: 0, scratch: 0 };
     first.find_gate(&maps::vdso(&maps::read(first.thread.id())?)?)?;
     image.layout.restore(&mut first, pages)?;
     if let Some((old, new)) = edit.filter(|(old, new)| old.len() == new.len()) {
@@ -153,27 +154,28 @@ pub fn restore(
     }
     set_limit(&first, libc::RLIMIT_NOFILE as usize, [u64::MAX; 2])?;
     descriptors::restore(&first, &image.descriptors)?;
-    // New threads come before the limits and the timers, and start with nothing of the first one's.
+    // Threads are started before the limits and timers are restored, and before the main thread gets any state that
+    // they would inherit.
     let others = image.threads[1..]
         .iter()
         .map(|_| threads::spawn(&first))
         .collect::<io::Result<Vec<_>>>()?;
     image.state.restore(&first)?;
-    for (saved, puppet) in image.threads.iter().zip([&first].into_iter().chain(&others)) {
-        saved.restore(puppet)?;
+    for (saved, tracee) in image.threads.iter().zip([&first].into_iter().chain(&others)) {
+        saved.restore(tracee)?;
     }
     first.call(S::munmap, &[first.scratch, SCRATCH]).map(drop)
 }
 
-fn edit_environment(puppet: &Puppet<'_>, image: &Image, old: &[u8], new: &[u8]) -> io::Result<()> {
+fn edit_environment(tracee: &Tracee<'_>, image: &Image, old: &[u8], new: &[u8]) -> io::Result<()> {
     let range = image.layout.environment();
     let mut block = vec![0; range.end.saturating_sub(range.start).min(MAX_ENVIRONMENT) as usize];
-    // A program may have put the block to another use.
-    if puppet.memory.read_exact_at(&mut block, range.start).is_ok() {
+    // The program may have reused the memory of its initial environment for something else.
+    if tracee.memory.read_exact_at(&mut block, range.start).is_ok() {
         let mut at = range.start;
         for entry in block.split(|byte| *byte == 0) {
             if entry == old {
-                puppet.memory.write_all_at(new, at)?;
+                tracee.memory.write_all_at(new, at)?;
             }
             at += entry.len() as u64 + 1;
         }
@@ -182,64 +184,65 @@ fn edit_environment(puppet: &Puppet<'_>, image: &Image, old: &[u8], new: &[u8]) 
 }
 
 /// Sets a soft and a hard limit, to no more than the present hard one.
-fn set_limit(puppet: &Puppet<'_>, resource: usize, wanted: [u64; 2]) -> io::Result<()> {
-    let [_, ceiling] = puppet.ask(S::prlimit64, &[0, resource as u64, 0, puppet.scratch])?;
-    let limits = puppet.put_words(&wanted.map(|limit| limit.min(ceiling)))?;
-    puppet.call(S::prlimit64, &[0, resource as u64, limits]).map(drop)
+fn set_limit(tracee: &Tracee<'_>, resource: usize, wanted: [u64; 2]) -> io::Result<()> {
+    let [_, ceiling] = tracee.ask(S::prlimit64, &[0, resource as u64, 0, tracee.scratch])?;
+    let limits = tracee.put_words(&wanted.map(|limit| limit.min(ceiling)))?;
+    tracee.call(S::prlimit64, &[0, resource as u64, limits]).map(drop)
 }
 
 impl State {
-    fn of(puppet: &Puppet<'_>) -> io::Result<Self> {
+    fn of(tracee: &Tracee<'_>) -> io::Result<Self> {
         let (mut timers, mut limits, scratch) =
-            ([[0; 4]; TIMERS], [[0; 2]; RESOURCES], puppet.scratch);
+            ([[0; 4]; TIMERS], [[0; 2]; RESOURCES], tracee.scratch);
         for (which, timer) in (0..).zip(&mut timers) {
-            *timer = puppet.ask(S::getitimer, &[which, scratch])?;
+            *timer = tracee.ask(S::getitimer, &[which, scratch])?;
         }
-        // After the timers, so that one that passes meanwhile is not lost.
-        let status = puppet.text("status")?;
+        // Pending signals are read after the timers, so that a timer that expires in between is not lost.
+        let status = tracee.text("status")?;
         for (resource, limit) in (0..).zip(&mut limits) {
-            *limit = puppet.ask(S::prlimit64, &[0, resource, 0, scratch])?;
+            *limit = tracee.ask(S::prlimit64, &[0, resource, 0, scratch])?;
         }
         let umask =
             procfs::field(&status, "Umask").and_then(|mask| u64::from_str_radix(mask, 8).ok());
-        let action = |signal| puppet.ask(S::rt_sigaction, &[signal, 0, scratch, 8]);
+        let action = |signal| tracee.ask(S::rt_sigaction, &[signal, 0, scratch, 8]);
         Ok(Self {
             umask: umask.ok_or(io::ErrorKind::InvalidData)?,
             actions: catchable().map(action).collect::<io::Result<_>>()?,
             pending: threads::pending(&status, "ShdPnd")?,
             timers,
             limits,
-            // Before Linux 6.3 there is no asking.
-            barriers: puppet.call(S::membarrier, &[MEMBARRIER_CMD_GET_REGISTRATIONS]).unwrap_or(0),
+            // Kernels before Linux 6.3 cannot report a process's membarrier registrations.
+            barriers: tracee.call(S::membarrier, &[MEMBARRIER_CMD_GET_REGISTRATIONS]).unwrap_or(0),
         })
     }
 
-    fn restore(&self, puppet: &Puppet<'_>) -> io::Result<()> {
-        puppet.call(S::umask, &[self.umask])?;
+    fn restore(&self, tracee: &Tracee<'_>) -> io::Result<()> {
+        tracee.call(S::umask, &[self.umask])?;
         for (signal, action) in catchable().zip(&self.actions) {
-            puppet.call(S::rt_sigaction, &[signal, puppet.put_words(action)?, 0, 8])?;
+            tracee.call(S::rt_sigaction, &[signal, tracee.put_words(action)?, 0, 8])?;
         }
         for command in (0..9).map(|bit| 1 << bit).filter(|command| self.barriers & command != 0) {
-            puppet.call(S::membarrier, &[command])?;
+            tracee.call(S::membarrier, &[command])?;
         }
         for (resource, limits) in self.limits.iter().enumerate() {
-            set_limit(puppet, resource, *limits)?;
+            set_limit(tracee, resource, *limits)?;
         }
         for (which, &[every, every_micros, left, left_micros]) in (0..).zip(&self.timers) {
-            // A repeating timer shows nothing left while its signal is pending, and that would stop it.
+            // A repeating timer shows no time left while its signal is pending. Restoring that value would disarm
+            // it.
             let next =
                 if [left, left_micros] == [0, 0] && which == 0 && self.is_pending(libc::SIGALRM) {
                     [every, every_micros]
                 } else {
                     [left, left_micros]
                 };
-            puppet.call(
+            tracee.call(
                 S::setitimer,
-                &[which, puppet.put_words(&[every, every_micros, next[0], next[1]])?],
+                &[which, tracee.put_words(&[every, every_micros, next[0], next[1]])?],
             )?;
         }
         threads::signals_in(self.pending)
-            .try_for_each(|signal| puppet.frozen.sandbox().signal(signal))
+            .try_for_each(|signal| tracee.frozen.sandbox().signal(signal))
     }
 
     fn is_pending(&self, signal: i32) -> bool {

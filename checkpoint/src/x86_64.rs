@@ -30,12 +30,12 @@ pub(crate) struct Registers([u64; size_of::<user_regs_struct>() / 8]);
 
 impl Registers {
     pub(crate) fn of(frozen: &Frozen, thread: &Thread) -> io::Result<Self> {
-        let words = crate::puppet::words(&frozen.registers(thread, NT_PRSTATUS)?);
+        let words = crate::tracee::words(&frozen.registers(thread, NT_PRSTATUS)?);
         words.try_into().map(Self).or_else(|_| refuse("it is running 32-bit code"))
     }
 
     pub(crate) fn load(&self, frozen: &Frozen, thread: &Thread) -> io::Result<()> {
-        frozen.set_registers(thread, NT_PRSTATUS, crate::puppet::bytes(&self.0))
+        frozen.set_registers(thread, NT_PRSTATUS, crate::tracee::bytes(&self.0))
     }
 
     pub(crate) fn instruction(&mut self) -> &mut u64 {
@@ -46,7 +46,8 @@ impl Registers {
         &mut self.0[STACK]
     }
 
-    /// The kernel keeps the rest of a timed wait to itself, so another process must make the call anew.
+    /// The kernel keeps the time left of an interrupted wait where it cannot be read. So a restored process makes
+    /// the whole call again.
     pub(crate) fn begin_wait_anew(&mut self, continued: Option<(Syscall, u64)>) {
         let number = |call: Syscall| u64::from(call.number());
         let restart = number(Syscall::restart_syscall);
@@ -63,7 +64,7 @@ impl Registers {
             && let Some(call) =
                 made_before(words[INSTRUCTION].wrapping_add(CALL_INSTRUCTION.len() as u64))
         {
-            // It was just about to go on waiting.
+            // The thread was about to resume its wait with `restart_syscall`.
             words[RESULT] = call;
         }
     }
@@ -75,7 +76,7 @@ pub(crate) struct Vectors(Vec<u64>);
 
 impl Vectors {
     pub(crate) fn of(frozen: &Frozen, thread: &Thread) -> io::Result<Self> {
-        frozen.registers(thread, NT_X86_XSTATE).map(|bytes| Self(crate::puppet::words(&bytes)))
+        frozen.registers(thread, NT_X86_XSTATE).map(|bytes| Self(crate::tracee::words(&bytes)))
     }
 
     pub(crate) fn load(&self, frozen: &Frozen, thread: &Thread) -> io::Result<()> {
@@ -85,7 +86,7 @@ impl Vectors {
         if (own.len(), own.get(FEATURES)) != (self.0.len(), self.0.get(FEATURES)) {
             return refuse("it was saved on a processor with other vector registers");
         }
-        let loaded = frozen.set_registers(thread, NT_X86_XSTATE, crate::puppet::bytes(&self.0));
+        let loaded = frozen.set_registers(thread, NT_X86_XSTATE, crate::tracee::bytes(&self.0));
         loaded.map_err(during("load the vector registers"))
     }
 }

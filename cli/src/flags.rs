@@ -149,7 +149,7 @@ const HANDLER_FLAGS: [(&str, &str, &str, &str, bool, &str); 6] = [
     ("external", "COMMAND", "external", "command", false, "Have this command decide on calls, over JSON Lines"),
 ];
 
-/// All of them, or with `words` those that these seem to use.
+/// Returns all policy flags, or only those that `words` seem to use if it is given.
 pub(crate) fn args(words: Option<&[OsString]>) -> impl Iterator<Item = Arg> {
     let is_wanted =
         move |flag: &&Flag| words.is_none_or(|words| words.iter().any(|word| flag.may_be(word)));
@@ -201,7 +201,7 @@ pub(crate) fn handler_args() -> impl Iterator<Item = Arg> {
         .chain(HANDLER_FLAGS.map(arg))
 }
 
-/// The profiles in their order, then the flags in theirs.
+/// Builds the policy by applying the profiles in order, and then the flags in order.
 pub(crate) fn policy(matches: &ArgMatches) -> Result<Policy, Failure> {
     let values = |name| matches.try_get_many::<OsString>(name).ok().flatten().into_iter().flatten();
     // A built-in profile must know whether the flags give a working folder. They set the real value below.

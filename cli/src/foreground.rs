@@ -24,7 +24,7 @@ use nix::unistd::{Pid, getpgrp, getsid, tcgetpgrp, tcsetpgrp};
 use sbx::handler::Control;
 use sbx::{Child, Report};
 
-use crate::huddle::Huddle;
+use crate::cpu_pin::CpuPin;
 
 const PASSED_ON: [Signal; 12] = [
     SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2, SIGALRM, SIGWINCH, SIGTSTP, SIGTTIN,
@@ -36,7 +36,7 @@ const STOP_GRACE: Duration = Duration::from_millis(50);
 
 pub(crate) struct Foreground {
     signals: SignalFd,
-    bell: Arc<Bell>,
+    wakeup: Arc<Wakeup>,
     deadline: Option<Instant>,
     terminal: Option<File>,
     /// The terminal's modes at the start, if this job was in the foreground.
@@ -47,13 +47,13 @@ pub(crate) struct Foreground {
     interrupted: bool,
 }
 
-/// Rung from the sandbox's threads, when the program has stopped or ended.
-struct Bell {
+/// Wakes the main thread from the sandbox's threads when the program has stopped or ended.
+struct Wakeup {
     event: EventFd,
     stopped_by: AtomicI32,
 }
 
-impl Wake for Bell {
+impl Wake for Wakeup {
     fn wake(self: Arc<Self>) {
         let _ = self.event.write(1);
     }
@@ -68,7 +68,7 @@ impl Foreground {
         let event = EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?;
         Ok(Self {
             signals: SignalFd::with_flags(&set, SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK)?,
-            bell: Arc::new(Bell { event, stopped_by: 0.into() }),
+            wakeup: Arc::new(Wakeup { event, stopped_by: 0.into() }),
             deadline: timeout.and_then(|timeout| Instant::now().checked_add(timeout)),
             modes: terminal
                 .as_ref()
@@ -81,15 +81,15 @@ impl Foreground {
     }
 
     pub(crate) fn stop_listener(&self) -> impl Fn(i32) + Send + 'static {
-        let bell = self.bell.clone();
+        let wakeup = self.wakeup.clone();
         move |signal| {
-            bell.stopped_by.store(signal, SeqCst);
-            bell.wake_by_ref();
+            wakeup.stopped_by.store(signal, SeqCst);
+            wakeup.wake_by_ref();
         }
     }
 
-    pub(crate) fn attend(&mut self, mut child: Child, mut huddle: Option<Huddle>) -> Report {
-        let (control, waker) = (child.control().clone(), Waker::from(self.bell.clone()));
+    pub(crate) fn attend(&mut self, mut child: Child, mut cpu_pin: Option<CpuPin>) -> Report {
+        let (control, waker) = (child.control().clone(), Waker::from(self.wakeup.clone()));
         let mut asked_to_stop = false;
         loop {
             if let Poll::Ready(report) =
@@ -98,21 +98,22 @@ impl Foreground {
                 self.reclaim_terminal(&report);
                 return report;
             }
-            let mut fds = [self.signals.as_fd(), self.bell.event.as_fd()]
+            let mut fds = [self.signals.as_fd(), self.wakeup.event.as_fd()]
                 .map(|fd| PollFd::new(fd, PollFlags::POLLIN));
-            let patience = huddle.as_ref().and_then(|_| PollTimeout::try_from(Huddle::LENGTH).ok());
-            // Anything but the end of the run shows that it is no short one.
+            let patience =
+                cpu_pin.as_ref().and_then(|_| PollTimeout::try_from(CpuPin::LENGTH).ok());
+            // If anything but the end of the run wakes us, the run is not a short one, so the CPU pin is lifted.
             let _ = poll(&mut fds, patience.unwrap_or(PollTimeout::NONE));
             if control.process_count() > 0 {
-                huddle.take().into_iter().for_each(Huddle::end);
+                cpu_pin.take().into_iter().for_each(CpuPin::end);
             }
-            let _ = self.bell.event.read();
+            let _ = self.wakeup.event.read();
             while let Ok(Some(info)) = self.signals.read_signal() {
                 let signal = info.ssi_signo as i32;
                 asked_to_stop |= signal == libc::SIGTSTP;
                 self.interrupted |= signal == libc::SIGINT && info.ssi_code == libc::SI_KERNEL;
-                // With the program gone, there is nobody to pass it on to. What keeps this process is a
-                // stalled reader, or a sandbox that is kept open.
+                // The program has ended, so there is nobody to pass the signal to. This process is still here only
+                // because a reader has stalled or the sandbox is kept open.
                 if matches!(signal, libc::SIGHUP | libc::SIGINT | libc::SIGQUIT | libc::SIGTERM)
                     && !control.contains(control.first_pid())
                 {
@@ -126,7 +127,7 @@ impl Foreground {
                 }
             }
             // Without a terminal there is no job control, and a guest that stops itself stops nothing else.
-            if let Ok(signal) = Signal::try_from(self.bell.stopped_by.swap(0, SeqCst))
+            if let Ok(signal) = Signal::try_from(self.wakeup.stopped_by.swap(0, SeqCst))
                 && (std::mem::take(&mut asked_to_stop) || self.terminal.is_some())
             {
                 self.stop(signal, &control);

@@ -57,7 +57,7 @@ pub(crate) fn by_topic(top: Command) -> Command {
 
 pub(crate) fn completions(mut top: Command, matches: &ArgMatches) -> Result<u8, Failure> {
     let shell = matches.get_one::<Shell>("shell").ok_or_else(|| Failure::new("name a shell"))?;
-    // Into memory, because the generator panics if its reader leaves.
+    // The script is generated into memory, because the generator panics if its reader closes the pipe.
     let (name, mut script) = (top.get_name().to_owned(), Vec::new());
     clap_complete::generate(*shell, &mut top, name, &mut script);
     // For Bash, clap_complete 4.6 spells the dash in our name in two ways, so no flag would complete.

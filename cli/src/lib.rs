@@ -5,11 +5,11 @@ mod agent;
 mod branch;
 mod check;
 mod checkpoint;
+mod cpu_pin;
 mod flags;
 mod foreground;
 mod handlers;
 mod help;
-mod huddle;
 mod learn;
 mod logging;
 mod named;
@@ -82,7 +82,8 @@ fn command() -> Command {
 ///
 /// Call it from the main thread before starting any other, because it takes over the process's signals.
 pub fn main_with(registry: Registry) -> ExitCode {
-    // Start-up time matters for `run`, so it builds only what it seems to need. Help and errors come from the whole.
+    // Start-up time matters for `run`, so its parser gets only the flags that the command line seems to use. Help
+    // and errors come from the full parser.
     let words: Vec<_> = std::env::args_os().collect();
     let quick = || top().subcommand(run::command(Some(&words))).try_get_matches_from(&words).ok();
     let quick = words.get(1).is_some_and(|word| word == "run").then(quick).flatten();

@@ -58,7 +58,8 @@ impl ReportFile {
         write().map_err(|error| failure(&self.path, &error))
     }
 
-    /// Removes whatever the guest has put in the file or in its place. Returns the new file, if it took one.
+    /// Removes whatever the guest has put in the file or in its place. Returns the new file if one had to be
+    /// created.
     fn reclaim(&self) -> io::Result<Option<File>> {
         let (Some(folder), Some(name)) = (&self.folder, self.path.file_name()) else {
             return Ok(None);

@@ -13,8 +13,8 @@ use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::signal::Signal;
 use sbx::{Error, LaunchError, Registry, Report, Sandbox};
 
+use crate::cpu_pin::CpuPin;
 use crate::foreground::Foreground;
-use crate::huddle::Huddle;
 use crate::report_file::ReportFile;
 use crate::{Failure, branch, flags, handlers, say};
 
@@ -26,7 +26,7 @@ Examples:
 Exit status: the program's; 128+N after signal N or a limit's kill; 124 on timeout;
 125 if sbx-supervise fails; 126 if the program is not executable; 127 if it is not found.";
 
-/// With `words`, it lacks most of the flags that these do not use.
+/// Builds the subcommand. If `words` is given, most flags that they do not use are left out, to start faster.
 pub(crate) fn command(words: Option<&[OsString]>) -> Command {
     let interactive = Arg::new("interactive")
         .short('i')
@@ -90,7 +90,8 @@ pub(crate) fn command_line(matches: &ArgMatches) -> Vec<OsString> {
 
 pub(crate) fn main(matches: &ArgMatches, registry: Registry) -> Result<u8, Failure> {
     let policy = flags::policy(matches)?;
-    // Before this process opens anything, which could take the number of one that is not open.
+    // This comes before the process opens anything, because a new file could take the number of a descriptor that
+    // the user named and that is not open.
     if let Some(fd) = policy
         .keep_fds
         .iter()
@@ -101,7 +102,7 @@ pub(crate) fn main(matches: &ArgMatches, registry: Registry) -> Result<u8, Failu
     let report_file =
         matches.get_one::<PathBuf>("report").map(|path| ReportFile::create(path)).transpose()?;
     // Without `strict` there may be no tracker, to give the guest its affinity back.
-    let may_huddle = policy.strict
+    let may_pin = policy.strict
         && policy.handlers.is_empty()
         && policy.unshare.is_empty()
         && registry.names().next().is_none()
@@ -121,8 +122,8 @@ pub(crate) fn main(matches: &ArgMatches, registry: Registry) -> Result<u8, Failu
         sandbox = sandbox.keep_open(sbx::text::duration(text).ok_or_else(bad)?);
     }
     let sandbox = if explains { sandbox.explain() } else { sandbox };
-    let (sandbox, huddle) = if may_huddle { Huddle::begin(sandbox) } else { (sandbox, None) };
-    let (report, foreground) = attend(sandbox, huddle, &command_line(matches))?;
+    let (sandbox, cpu_pin) = if may_pin { CpuPin::begin(sandbox) } else { (sandbox, None) };
+    let (report, foreground) = attend(sandbox, cpu_pin, &command_line(matches))?;
     for hint in &report.hints {
         say(format_args!(
             "sbx-supervise: denied: {}\n    allowed by: {}",
@@ -140,18 +141,18 @@ pub(crate) fn main(matches: &ArgMatches, registry: Registry) -> Result<u8, Failu
 /// Runs `command` in the foreground, and says what ended it if the program did not.
 pub(crate) fn attend(
     sandbox: Sandbox,
-    huddle: Option<Huddle>,
+    cpu_pin: Option<CpuPin>,
     command: &[OsString],
 ) -> Result<(Report, Foreground), Failure> {
     // Growing the descriptor table takes milliseconds once there is a second thread, so it is done first.
     let _ = fcntl(std::io::stderr(), FcntlArg::F_DUPFD_CLOEXEC(255)).map(nix::unistd::close);
-    attend_to(sandbox, huddle, |sandbox| sandbox.spawn(command))
+    attend_to(sandbox, cpu_pin, |sandbox| sandbox.spawn(command))
 }
 
 /// Like [`attend`], for whatever `start` starts.
 pub(crate) fn attend_to(
     sandbox: Sandbox,
-    huddle: Option<Huddle>,
+    cpu_pin: Option<CpuPin>,
     start: impl FnOnce(Sandbox) -> Result<sbx::Child, Error>,
 ) -> Result<(Report, Foreground), Failure> {
     let (timeout, kept) = (sandbox.policy().timeout, sandbox.policy().keep_fds.clone());
@@ -165,7 +166,7 @@ pub(crate) fn attend_to(
     let child = start(sandbox).map_err(explain)?;
     branch::tell(child.notices());
     let_go_of_streams(&kept);
-    let report = foreground.attend(child, huddle);
+    let report = foreground.attend(child, cpu_pin);
     handlers::name_failures(&report);
     if is_stderr_stalled(&report) {
         return Ok((report, foreground));
@@ -203,7 +204,7 @@ pub(crate) fn let_go_of_streams(kept: &[RawFd]) {
     }
 }
 
-/// Adds what to do about it.
+/// Adds a remedy to the message of an error.
 fn explain(error: Error) -> Failure {
     let advice = match &error {
         Error::Launch(LaunchError::Unsupported(_)) => {

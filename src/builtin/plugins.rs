@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use sbx_checkpoint::Witness;
+use sbx_checkpoint::CheckpointHandler;
 use sbx_core::{Feature, Handler, Stage, Syscall, SyscallSet};
 use sbx_plugin::{DeniedPaths, Nesting, Plugin, Setup};
 
@@ -103,7 +103,7 @@ pub(crate) fn exec() -> Plugin {
 pub(crate) fn checkpoint() -> Plugin {
     let make = |setup: &mut Setup<'_>| {
         let policy = setup.policy();
-        Some(Witness::new(|call| {
+        Some(CheckpointHandler::new(|call| {
             policy.deny_syscalls.contains(&call)
                 || policy.syscalls == SyscallSet::Strict
                     && [Syscall::prctl, Syscall::umask].contains(&call)

@@ -55,12 +55,13 @@ pub(crate) struct Relay {
 
 /// A relay with a thread on each pipe, so that a stalled sink holds up only its own stream.
 pub(crate) struct Running {
-    shared: Arc<Shared>,
+    shared: Arc<RelayState>,
     /// Each thread holds a sender until it is done, and sends what it has collected.
     finished: mpsc::Receiver<(usize, Vec<u8>)>,
 }
 
-struct Shared {
+/// What the threads that relay a guest's output have in common.
+struct RelayState {
     limit: u64,
     total: AtomicU64,
     exceeded: AtomicBool,
@@ -77,7 +78,7 @@ impl Relay {
     }
 
     pub(crate) fn start(self, control: &Control, on_failure: OnFailure) -> io::Result<Running> {
-        let shared = Arc::new(Shared {
+        let shared = Arc::new(RelayState {
             limit: self.limit,
             total: 0.into(),
             exceeded: false.into(),
@@ -121,7 +122,7 @@ impl Relay {
     }
 }
 
-impl Shared {
+impl RelayState {
     fn ending(&self) -> Ending {
         Ending::new(Reason::Output, format!("the output passed its limit of {} bytes", self.limit))
     }

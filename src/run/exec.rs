@@ -65,7 +65,12 @@ impl Exec {
             .inspect_err(|_| _ = command.joined.signal(libc::SIGKILL))
             .map_err(Error::system("relay the command's output"))?;
         let (sandbox, relay, outcome) = (self.sandbox, relay.into(), OnceLock::new());
-        Ok(Running { stdin, stdout, stderr, shared: Shared { sandbox, command, relay, outcome } })
+        Ok(Running {
+            stdin,
+            stdout,
+            stderr,
+            shared: CommandState { sandbox, command, relay, outcome },
+        })
     }
 
     /// Runs it with no input, and collects up to 256 MiB of its output.
@@ -87,10 +92,11 @@ pub struct Running {
     pub stdout: Option<PipeReader>,
     /// The other end of a piped standard error.
     pub stderr: Option<PipeReader>,
-    shared: Shared,
+    shared: CommandState,
 }
 
-struct Shared {
+/// What is needed to signal a joined command and to wait for it.
+struct CommandState {
     sandbox: Handle,
     command: Arc<Command>,
     relay: Mutex<Option<Finish>>,
@@ -139,7 +145,7 @@ impl Commands {
     }
 }
 
-impl std::fmt::Debug for Shared {
+impl std::fmt::Debug for CommandState {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         self.command.joined.fmt(f)
     }
@@ -160,7 +166,7 @@ impl Running {
     ///
     /// If its output could not be written, the status is exit code 125, and [`failure`](Self::failure) says why.
     pub fn wait(&self) -> ExitStatus {
-        let Shared { sandbox, command, relay, outcome } = &self.shared;
+        let CommandState { sandbox, command, relay, outcome } = &self.shared;
         let conclude = || {
             let status = command.wait();
             let finish = lock(relay).take();

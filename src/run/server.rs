@@ -65,7 +65,7 @@ impl Endpoint {
         let secret = format!("{:032x}", u128::from_ne_bytes(random));
         let keeper = memfd_create(secret.as_str(), MFdFlags::MFD_CLOEXEC)?;
         let name = thread_name(self.path.symlink_metadata()?.ino());
-        let shared = Arc::new(Shared {
+        let shared = Arc::new(ServerState {
             endpoint: self,
             sandbox,
             secret,
@@ -97,7 +97,7 @@ impl Drop for Endpoint {
 
 /// Serves until it is dropped.
 pub(crate) struct Server {
-    shared: Arc<Shared>,
+    shared: Arc<ServerState>,
     acceptor: Option<JoinHandle<()>>,
 }
 
@@ -119,7 +119,8 @@ impl Drop for Server {
     }
 }
 
-struct Shared {
+/// What the threads that serve a named sandbox's clients have in common.
+struct ServerState {
     endpoint: Endpoint,
     sandbox: Handle,
     secret: String,
@@ -131,7 +132,7 @@ struct Shared {
     is_over: std::sync::atomic::AtomicBool,
 }
 
-impl Shared {
+impl ServerState {
     fn accept(self: Arc<Self>) {
         let _ = SigSet::all().thread_block();
         loop {

@@ -122,7 +122,7 @@ fn quote(side: &str, path: &Path) -> String {
     if bytes.iter().all(is_plain) { format!("{side}/{name}") } else { format!("\"{side}/{name}\"") }
 }
 
-/// The header and the hunks, unless a patch has no words for the change.
+/// Returns the header and the hunks, unless Git's format cannot express the change.
 fn patch(
     path: &Path,
     [old, new]: [Option<&Version>; 2],

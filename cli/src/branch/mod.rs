@@ -211,7 +211,7 @@ pub(crate) fn progress() -> impl FnMut(Progress) + Send + 'static {
     move |progress| line.show(progress)
 }
 
-/// Says what became of the working folder of a run, unless that goes without saying.
+/// Tells the user what became of a run's working folder, unless it is what they would expect.
 pub(crate) fn account(report: &Report, is_dry_run: bool, stored: Option<&String>) {
     let Some(settlement) = &report.workdir else { return };
     tell(&settlement.notices);

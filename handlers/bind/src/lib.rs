@@ -17,7 +17,7 @@ pub use publish::Publisher;
 use sbx_core::{
     Answer, Arg, Call, Emulation, Errno, Error, Feature, Handler, Interests, Result, Syscall as S,
 };
-use sbx_handler_broker::socket::{Address, FileCheck, Kind, PortSpace, Socket, Solitude};
+use sbx_handler_broker::socket::{Address, FdTableSharing, FileCheck, Kind, PortSpace, Socket};
 use sbx_handler_broker::{Last, Target};
 
 /// The options that say whom a socket shares its port with, by level and name.
@@ -34,7 +34,7 @@ pub struct Bind {
     is_client: bool,
     ports: Option<Arc<Ports>>,
     files: Option<FileCheck>,
-    solitude: Solitude,
+    fd_tables: FdTableSharing,
 }
 
 impl Bind {
@@ -65,7 +65,7 @@ impl Bind {
 
     fn bind(&self, call: &Call) -> Result<Answer> {
         let is_local = matches!(
-            self.solitude.fixed_kind(call),
+            self.fd_tables.fixed_kind(call),
             Some(Kind::UnixStream | Kind::UnixPackets | Kind::Netlink)
         );
         if is_local && self.files.is_none() {
@@ -106,7 +106,7 @@ impl Bind {
 
     /// Listening binds a socket that is not bound yet, and Landlock does not see that.
     fn listen(&self, call: &Call) -> Result<Answer> {
-        if matches!(self.solitude.fixed_kind(call), Some(Kind::UnixStream | Kind::UnixPackets)) {
+        if matches!(self.fd_tables.fixed_kind(call), Some(Kind::UnixStream | Kind::UnixPackets)) {
             return Ok(Answer::PassDespiteRace);
         }
         let socket = Socket::of(call)?;
@@ -150,7 +150,7 @@ impl Bind {
         if self.grants(port) {
             return Ok(false);
         }
-        // One at another interface's address would then hear nobody.
+        // A listener that is bound to another interface's address could then accept no connection.
         if !ports::is_on_loopback(real.ip()) || socket.keep_local().is_err() {
             return Err(refusal(call, Kind::Tcp, port));
         }
@@ -203,7 +203,7 @@ fn refusal(call: &Call, kind: Kind, port: u16) -> Error {
 impl Handler for Bind {
     fn interests(&self) -> Interests {
         let interests =
-            Solitude::interests(Interests::new().allowed_only()).calls([S::bind, S::listen]);
+            FdTableSharing::interests(Interests::new().allowed_only()).calls([S::bind, S::listen]);
         let option = |interests: Interests, (level, name): (i32, i32)| {
             interests.when(S::setsockopt, [Arg::int(1).is(level), Arg::int(2).is(name)])
         };
@@ -220,7 +220,7 @@ impl Handler for Bind {
 
     async fn call(&self, call: &Call) -> Result<Answer> {
         match call.syscall() {
-            _ if self.solitude.observe(call) => Ok(Answer::Pass),
+            _ if self.fd_tables.observe(call) => Ok(Answer::Pass),
             S::bind => self.bind(call),
             S::listen => self.listen(call),
             S::setsockopt => self.set_sharing(call),

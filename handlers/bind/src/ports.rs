@@ -32,7 +32,8 @@ struct Binding {
     ip: IpAddr,
     /// Whether a wildcard IPv6 socket takes IPv4 as well.
     is_dual: bool,
-    /// Anyone can bind a multicast address, and with `IP_FREEBIND` another machine's.
+    /// Whether the address is this machine's own. Anyone can bind a multicast address, and with `IP_FREEBIND`
+    /// another machine's.
     is_local: bool,
     /// Whether the kernel chose its number.
     is_picked: bool,
@@ -119,10 +120,10 @@ pub struct Ports {
 
 #[derive(Debug, Default)]
 struct State {
-    /// By the number that each has in the epoll set.
+    /// The bindings whose sockets are open, by their key in the epoll set.
     bindings: HashMap<u64, Binding>,
     next_id: u64,
-    /// The latest bindings, living or not. Accepted connections outlive their listener.
+    /// The latest bindings, including closed ones, because accepted connections outlive their listener.
     history: VecDeque<Binding>,
     claims: HashMap<u16, UnixDatagram>,
 }
@@ -244,7 +245,7 @@ impl Ports {
         change()
     }
 
-    /// Takes in a socket that the kernel has bound by itself.
+    /// Records a socket that the kernel has bound implicitly, as it does in `listen` or a first send.
     pub(crate) fn adopt(&self, socket: &Socket) -> Result<(), Errno> {
         let mut state = lock(&self.state);
         let binding = Binding::new(socket, socket.name()?.inet()?);
@@ -276,7 +277,7 @@ impl Ports {
             .for_each(|binding| binding.is_tied = true);
     }
 
-    /// The address under which the guest knows a socket of its own at `real`, if that is another.
+    /// Returns the address by which the guest knows its own socket at `real`, if the two differ.
     pub(crate) fn own_name(&self, kind: Kind, real: SocketAddr) -> Option<SocketAddr> {
         let binding = lock(&self.state).latest(kind, real.port())?;
         (binding.port != binding.real).then(|| SocketAddr::new(real.ip(), binding.port))
@@ -294,7 +295,7 @@ impl Ports {
 }
 
 impl State {
-    /// The binding, living or not, that had the host's port `real` last.
+    /// Returns the latest binding, open or closed, that had the host's port `real`.
     fn latest(&self, kind: Kind, real: u16) -> Option<Binding> {
         let mut all = self.history.iter().rev().chain(self.bindings.values());
         all.find(|binding| (binding.kind, binding.real) == (kind, real)).copied()

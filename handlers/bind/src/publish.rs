@@ -23,7 +23,7 @@ use crate::Ports;
 
 const PIPE_SIZE: usize = 256 << 10;
 const MAX_CONNECTIONS: u64 = 1024;
-/// Two sockets and two pipes.
+/// The descriptors that one connection takes: two sockets and two pipes.
 const DESCRIPTORS_EACH: u64 = 6;
 /// Once the guest has ended, its replies are given up when no client has taken a byte for this long.
 const STALL_TIME: Duration = Duration::from_secs(10);
@@ -38,12 +38,13 @@ const STACK_SIZE: usize = 128 << 10;
 /// Forwards one port until it is [finished](Self::finish) or dropped.
 #[derive(Debug)]
 pub struct Publisher {
-    shared: Arc<Shared>,
+    shared: Arc<Forwarding>,
     acceptor: Mutex<Option<JoinHandle<()>>>,
 }
 
+/// The state of one published port, which its threads share.
 #[derive(Debug)]
-struct Shared {
+struct Forwarding {
     ports: Arc<Ports>,
     port: u16,
     stop: EventFd,
@@ -73,7 +74,7 @@ impl Publisher {
         }
         listeners.iter().try_for_each(|listener| listener.set_nonblocking(true))?;
         let stop = EventFd::from_flags(EfdFlags::EFD_CLOEXEC)?;
-        let shared = Arc::new(Shared {
+        let shared = Arc::new(Forwarding {
             ports,
             port,
             stop,
@@ -129,7 +130,7 @@ impl Drop for Publisher {
     }
 }
 
-impl Shared {
+impl Forwarding {
     fn accept(self: Arc<Self>, listeners: &[TcpListener]) {
         // This also keeps SIGPIPE from the forwarding threads.
         let _ = SigSet::all().thread_block();

@@ -108,6 +108,6 @@ pub(crate) fn translate(entry: &Entry<'_>, offsets: &Offsets) {
         };
         crate::split(end.clamp(1, i128::from(i64::MAX) * NANOS), 1).to_bytes(timespec);
     }
-    // If this fails, so does the call.
+    // If the deadline cannot be replaced, the call fails.
     let _ = entry.substitute(&bytes);
 }

@@ -129,7 +129,8 @@ impl Handler for Clock {
             }
             S::sysinfo => return SystemInfo::of_host(call)?.answer(call),
             _ => {
-                // A `struct timex` for a clock that is in order: the time is its tenth and eleventh word.
+                // This is a `struct timex` that reports a synchronized clock. The time is in its tenth and eleventh
+                // words.
                 let pointer: GuestPtr<[i64; 26]> =
                     call.arg(usize::from(call.syscall() == S::clock_adjtime));
                 if !matches!(call.read(pointer)?[0] as u32, 0 | libc::ADJ_OFFSET_SS_READ) {

@@ -1,4 +1,5 @@
-//! The code that runs in the guest. It is the crate's only x86_64 and its only `unsafe`.
+//! The machine code that reads the virtual clock in the guest. All of this crate's x86_64 code and `unsafe` is
+//! here.
 #![allow(unsafe_code)]
 
 use crate::offsets::{CLOCKS, Offsets};

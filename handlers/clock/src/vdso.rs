@@ -30,7 +30,7 @@ fn patch(stopped: &Stopped<'_>, vdso: &Vdso<'_>, offsets: &Offsets) -> Option<Ra
         ["clock_gettime", "gettimeofday", "time"].map(|name| vdso.symbols(name));
     let symbols = [gettime?, gettimeofday?, time?];
     let stub = Stub::new(symbols[0].first()?.code.start, offsets);
-    // The stub replaces `gettimeofday`, so that function's own room will do too.
+    // The stub replaces `gettimeofday`, so it may also overwrite that function's code.
     let mut rooms =
         vdso.spare().into_iter().chain(symbols[1].first().map(|symbol| symbol.code.clone()));
     let start = rooms.find(|room| room.end - room.start >= stub.bytes.len() as u64)?.start;

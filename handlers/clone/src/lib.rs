@@ -26,7 +26,7 @@ const PATIENCE: u32 = 2000;
 /// Fails `fork`, `vfork` and `clone` with `EAGAIN` at the limits.
 #[derive(Debug)]
 pub struct TaskLimits {
-    /// For processes, and for threads.
+    /// The limit on processes, and the limit on threads.
     limits: Mutex<(usize, usize)>,
     /// The sandbox that the limits are for, when a call comes from one nested in it.
     own: OnceLock<Control>,
@@ -35,11 +35,11 @@ pub struct TaskLimits {
     ended: Mutex<Vec<u32>>,
 }
 
-enum Room {
+enum Admission {
     Reserved,
-    /// Names the limit.
+    /// The limit with this name has been reached.
     Full(&'static str),
-    /// It depends on how these calls turn out.
+    /// Whether there is room depends on whether these pending forks succeed.
     Unsettled(Vec<Ticket>),
 }
 
@@ -55,11 +55,12 @@ impl TaskLimits {
         *lock(&self.limits) = (max_processes, max_threads);
     }
 
-    fn reserve(&self, call: &Call, is_process: bool) -> Room {
+    fn reserve(&self, call: &Call, is_process: bool) -> Admission {
         let (sandbox, (max_processes, max_threads)) =
             (self.own.get().unwrap_or(call.sandbox()), *lock(&self.limits));
         let mut reserved = lock(&self.reserved);
-        // A new task enters the table before its ticket ends. So in this order, none is missed.
+        // A new task enters the table before its ticket ends. So checking the tickets first and the table second
+        // misses no task.
         reserved.retain(|(ticket, _)| !ticket.is_over());
         let coming_processes = reserved.iter().filter(|(_, is_process)| *is_process).count();
         let fits = |processes: usize, threads: usize| {
@@ -68,30 +69,30 @@ impl TaskLimits {
         };
         let (processes, threads) = (sandbox.process_count(), sandbox.thread_count());
         if !fits(processes, threads) {
-            let census = Census::take(sandbox);
+            let census = TaskCounts::take(sandbox);
             if is_process && census.processes >= max_processes {
-                return Room::Full("max_processes");
+                return Admission::Full("max_processes");
             }
             if census.threads >= max_threads {
-                return Room::Full("max_threads");
+                return Admission::Full("max_threads");
             }
             let processes =
                 processes.saturating_sub(census.exiting_processes).max(census.processes);
             if !fits(processes, threads.saturating_sub(census.exiting_threads).max(census.threads))
             {
-                return Room::Unsettled(
+                return Admission::Unsettled(
                     reserved.iter().map(|(ticket, _)| ticket.clone()).collect(),
                 );
             }
         }
         reserved.push((call.ticket(), is_process));
-        Room::Reserved
+        Admission::Reserved
     }
 
     fn has_too_many_zombies(&self) -> bool {
         let mut ended = lock(&self.ended);
         if ended.len() >= MAX_ZOMBIES {
-            // One that cannot be looked at still counts.
+            // A task whose state cannot be read still counts.
             ended.retain(|pid| match procfs::try_read(*pid, "stat") {
                 Ok(stat) => procfs::stat_field(&stat, 3) == Some("Z"),
                 Err(error) => !procfs::is_absent(&error),
@@ -101,15 +102,16 @@ impl TaskLimits {
     }
 }
 
-/// The table, with the tasks that are on their way out told apart. A guest may know that they are gone.
-struct Census {
+/// A count of the tasks in the table that tells the exiting ones apart, since a guest may already know that they
+/// are gone.
+struct TaskCounts {
     processes: usize,
     threads: usize,
     exiting_processes: usize,
     exiting_threads: usize,
 }
 
-impl Census {
+impl TaskCounts {
     fn take(sandbox: &Control) -> Self {
         let all = sandbox.threads();
         // One that is reaped meanwhile shows no sign of exiting, but has left the table before that.
@@ -141,14 +143,16 @@ impl Handler for TaskLimits {
         }
         for waited in 0..PATIENCE {
             match self.reserve(call, is_process) {
-                Room::Reserved => return Ok(Answer::Pass),
-                Room::Full(limit) => {
+                Admission::Reserved => return Ok(Answer::Pass),
+                Admission::Full(limit) => {
                     let remedy = format!("a higher --{}", limit.replace('_', "-"));
                     return Err(call.deny_with(Errno::EAGAIN, limit, remedy));
                 }
-                // A fork that succeeds reports by itself. One that fails says nothing.
-                Room::Unsettled(tickets) if waited > 0 => tickets.iter().for_each(Ticket::hurry),
-                Room::Unsettled(_) => {}
+                // The tracker reports a fork that succeeds, but not one that fails.
+                Admission::Unsettled(tickets) if waited > 0 => {
+                    tickets.iter().for_each(Ticket::hurry)
+                }
+                Admission::Unsettled(_) => {}
             }
             tokio::time::sleep(Duration::from_millis(1)).await;
         }

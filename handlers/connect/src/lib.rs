@@ -28,15 +28,15 @@ use sbx_core::{
     Answer, Arg, Call, Emulation, Errno, Feature, Handler, Interests, Result, Syscall as S, args,
 };
 use sbx_handler_broker::socket::{
-    Address, Destination, DestinationGuard, FileCheck, Kind, Message, PortSpace, Socket, Solitude,
-    receive,
+    Address, Destination, DestinationGuard, FdTableSharing, FileCheck, Kind, Message, PortSpace,
+    Socket, receive,
 };
 pub use sbx_policy::hosts::{Rule, RuleError, Rules};
 
 /// The handler. Where any rule allows something, the handlers must be free of Landlock's port rules.
 pub struct Connect {
     destinations: Destinations,
-    solitude: Solitude,
+    fd_tables: FdTableSharing,
 }
 
 impl Connect {
@@ -45,7 +45,7 @@ impl Connect {
         let resolver = Arc::new(Resolver::new(rules, name_servers));
         let destinations =
             Destinations { resolver, stubs: Arc::default(), ports: None, files: None };
-        Self { destinations, solitude: Solitude::default() }
+        Self { destinations, fd_tables: FdTableSharing::default() }
     }
 
     /// Lets the guest reach its own ports in `ports`, whatever the rules say.
@@ -102,7 +102,7 @@ impl Connect {
         // Landlock refuses every other port, so the kernel can make this one.
         if self.rules().are_tcp_ports_only()
             && is_plain()
-            && self.solitude.fixed_kind(call) == Some(Kind::Tcp)
+            && self.fd_tables.fixed_kind(call) == Some(Kind::Tcp)
         {
             return Ok(Answer::PassDespiteRace);
         }
@@ -118,7 +118,7 @@ impl Connect {
         let send: args::Send = call.args()?;
         let opens = send.flags & libc::MSG_FASTOPEN != 0;
         // These take no destination, or none outside the kernel.
-        match self.solitude.fixed_kind(call) {
+        match self.fd_tables.fixed_kind(call) {
             Some(Kind::Tcp) if !opens => return Ok(Answer::PassDespiteRace),
             Some(Kind::UnixStream | Kind::Netlink) => return Ok(Answer::PassDespiteRace),
             _ => {}
@@ -252,7 +252,7 @@ impl Handler for Connect {
         let guard: Box<dyn DestinationGuard> = Box::new(self.destinations.clone());
         let has_address = [Arg::long(4).is_not(0)];
         let mut interests =
-            Solitude::interests(Interests::new().allowed_only().offering(Arc::new(guard)))
+            FdTableSharing::interests(Interests::new().allowed_only().offering(Arc::new(guard)))
                 .calls([S::connect, S::sendmsg, S::sendmmsg])
                 .when(S::sendto, has_address);
         let option = |interests: Interests, (level, name): (i32, i32)| {
@@ -286,7 +286,7 @@ impl Handler for Connect {
 
     async fn call(&self, call: &Call) -> Result<Answer> {
         match call.syscall() {
-            _ if self.solitude.observe(call) => Ok(Answer::Pass),
+            _ if self.fd_tables.observe(call) => Ok(Answer::Pass),
             S::connect => self.connect(call).await,
             S::sendto | S::sendmsg | S::sendmmsg => self.send(call).await,
             S::setsockopt => Err(call.deny(Errno::EACCES, "multicast or a routing header")),

@@ -59,7 +59,7 @@ pub struct External {
 #[derive(Debug, Default)]
 struct Waiting {
     calls: HashMap<u64, oneshot::Sender<Answer>>,
-    /// Why it will answer no more.
+    /// Why the process will give no more answers, once that is so.
     broken: Option<String>,
 }
 

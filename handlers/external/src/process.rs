@@ -10,10 +10,10 @@ use nix::sys::signal::{SigSet, Signal, killpg};
 use nix::sys::wait::{Id, WaitPidFlag, WaitStatus, waitid, waitpid};
 use nix::unistd::Pid;
 
-/// How long it may go on after its input has ended.
+/// How long the process may keep running after its input has been closed.
 const EXIT_TIME: Duration = Duration::from_millis(500);
 
-/// Dropping it kills its process group.
+/// The external handler's process. Dropping this kills its process group.
 #[derive(Debug)]
 pub(crate) struct Process(Pid);
 

@@ -14,7 +14,7 @@ use tokio::sync::Semaphore;
 
 use crate::streams::Source;
 
-/// Each takes one of the supervisor's descriptors.
+/// The most devices that may be open at once. Each takes one of the supervisor's descriptors.
 const MAX_OPEN: usize = 512;
 const FIRST_PIECE: usize = 4096;
 const PIECE: usize = 32 << 10;

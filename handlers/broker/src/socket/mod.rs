@@ -83,14 +83,18 @@ pub trait PortSpace: Send + Sync {
 /// Decides whether the guest may use, or make, a socket file.
 pub type FileCheck = Arc<dyn Fn(&Call, &Target) -> Result<()> + Send + Sync>;
 
-/// Tells when a guest's descriptor cannot be swapped during its call, because no other task has its
-/// table. A decision on the kind of socket may then be left to the kernel.
+/// The former name of [`FdTableSharing`].
+#[deprecated(note = "renamed to `FdTableSharing`")]
+pub type Solitude = FdTableSharing;
+
+/// Tracks whether any guests share a descriptor table. If none do and the caller has one thread, nobody can swap a
+/// descriptor during its call. A call that was judged by the kind of its socket may then be left to the kernel.
 #[derive(Debug, Default)]
-pub struct Solitude {
+pub struct FdTableSharing {
     tables_are_shared: AtomicBool,
 }
 
-impl Solitude {
+impl FdTableSharing {
     /// Adds the call that [`observe`](Self::observe) must see.
     pub fn interests(interests: Interests) -> Interests {
         interests.when(
@@ -99,14 +103,14 @@ impl Solitude {
         )
     }
 
-    /// Returns whether `call` was that one, and should be passed.
+    /// Returns true if `call` is a `clone` that shares a descriptor table. The handler should then pass it.
     pub fn observe(&self, call: &Call) -> bool {
         let is_clone = call.syscall() == Syscall::clone;
         self.tables_are_shared.fetch_or(is_clone, SeqCst);
         is_clone
     }
 
-    /// The kind of the socket in the first argument, if it is sure to stay there.
+    /// The kind of the socket in the first argument, or `None` if another task could swap that descriptor.
     pub fn fixed_kind(&self, call: &Call) -> Option<Kind> {
         if !call.process().is_single_threaded() || self.tables_are_shared.load(SeqCst) {
             return None;

@@ -2,7 +2,7 @@
 
 use sbx_core::{Answer, Arg, Call, Handler, Interests, Process, Result, Syscall as S};
 
-/// The calls that saving and restoring make in the guest, unjudged.
+/// The calls that saving and restoring inject into the guest. No handler judges them.
 const NEEDED: [S; 23] = [
     S::msync,
     S::mmap,
@@ -30,16 +30,17 @@ const NEEDED: [S; 23] = [
 ];
 const PR_SET_SYSCALL_USER_DISPATCH: i32 = 59;
 
-/// Notes what a process does to itself that `/proc` does not show. Its interests also lead the calls that a
-/// checkpoint needs, and that the filter would refuse, to the supervisor. For the guest they stay refused.
+/// Records the changes that a process makes to itself and that `/proc` does not show. It also intercepts the calls
+/// that a checkpoint needs and that the filter would refuse, so that injected ones can pass. When the guest makes
+/// them, they stay refused.
 #[derive(Debug)]
-pub struct Witness(Vec<S>);
+pub struct CheckpointHandler(Vec<S>);
 
 #[derive(Clone, Default)]
 struct Unsavable(Option<&'static str>);
 
-impl Witness {
-    /// For a sandbox whose policy refuses the calls that `is_refused` picks.
+impl CheckpointHandler {
+    /// Makes the handler. `is_refused` says whether the sandbox's policy refuses a call.
     pub fn new(is_refused: impl Fn(S) -> bool) -> Self {
         Self(NEEDED.into_iter().filter(|call| is_refused(*call)).collect())
     }
@@ -49,7 +50,7 @@ impl Witness {
     }
 }
 
-impl Handler for Witness {
+impl Handler for CheckpointHandler {
     fn interests(&self) -> Interests {
         Interests::new()
             .calls(self.0.iter().copied())

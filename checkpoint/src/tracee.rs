@@ -1,4 +1,4 @@
-//! Making calls in a frozen process.
+//! Injecting system calls into a frozen process.
 
 use std::ffi::OsStr;
 use std::fs::File;
@@ -26,7 +26,7 @@ pub(crate) fn bytes(words: &[u64]) -> Vec<u8> {
 }
 
 #[derive(Clone)]
-pub(crate) struct Puppet<'a> {
+pub(crate) struct Tracee<'a> {
     pub(crate) frozen: &'a Frozen,
     pub(crate) thread: Thread,
     pub(crate) memory: &'a File,
@@ -35,7 +35,7 @@ pub(crate) struct Puppet<'a> {
     pub(crate) scratch: u64,
 }
 
-impl Puppet<'_> {
+impl Tracee<'_> {
     pub(crate) fn proc(&self, name: impl std::fmt::Display) -> PathBuf {
         format!("/proc/{}/{name}", self.thread.id()).into()
     }
@@ -62,7 +62,8 @@ impl Puppet<'_> {
         }
     }
 
-    /// Makes a call that touches the process alone. It must be among the [`Witness`](crate::Witness)'s.
+    /// Makes a call that affects only the process itself, without asking any handler. The call must be one that
+    /// [`CheckpointHandler`](crate::CheckpointHandler) lists.
     pub(crate) fn call(&self, call: Syscall, args: &[u64]) -> io::Result<u64> {
         self.make(call, args, false).map_err(during(format_args!("call {call} in the program")))
     }
@@ -90,8 +91,8 @@ impl Puppet<'_> {
         self.put(&bytes(words))
     }
 
-    /// Opens a file as the guest would: Landlock, the policy and every handler have their say. It does not
-    /// wait, for a FIFO may have taken the file's place.
+    /// Opens a file as the guest would, so that Landlock, the policy and every handler judge it. The open does not
+    /// block, because a FIFO may have taken the file's place.
     pub(crate) fn open(&self, path: &OsStr, flags: i32) -> io::Result<u64> {
         let name = self.put(&[path.as_encoded_bytes(), b"\0"].concat())?;
         let flags = flags | libc::O_NONBLOCK | libc::O_NOCTTY;

@@ -14,15 +14,16 @@ use sbx::handler::{Ending, Event, Handler, Interests, Reason};
 /// The calling thread.
 const THIS: Pid = Pid::from_raw(0);
 
-/// The affinity that this process had.
-pub(crate) struct Huddle(CpuSet);
+/// Keeps this process on one CPU. It holds the affinity to go back to.
+pub(crate) struct CpuPin(CpuSet);
 
-impl Huddle {
-    /// How long a short run is.
+impl CpuPin {
+    /// How long the pin lasts. A run that takes longer gains little from it.
     pub(crate) const LENGTH: Duration = Duration::from_millis(3);
 
-    /// Confines this thread, and so all that it starts. The guest gets its affinity back before it runs. No other
-    /// process would, so `sandbox` must have no init and no handlers that start one, and take no further commands.
+    /// Pins this thread, and so all that it starts, to its current CPU. The guest gets its affinity back before it
+    /// runs, but no other child process would. So `sandbox` must have no init and no handlers that start a process,
+    /// and must take no further commands.
     pub(crate) fn begin(sandbox: Sandbox) -> (Sandbox, Option<Self>) {
         let confine = || {
             let (own, mut here) = (sched_getaffinity(THIS).ok()?, CpuSet::new());
@@ -30,7 +31,7 @@ impl Huddle {
             (own != here && sched_setaffinity(THIS, &here).is_ok()).then_some(own)
         };
         match confine() {
-            Some(own) => (sandbox.handler("launch", FreeGuest(own, Once::new())), Some(Self(own))),
+            Some(own) => (sandbox.handler("launch", UnpinGuest(own, Once::new())), Some(Self(own))),
             None => (sandbox, None),
         }
     }
@@ -50,9 +51,10 @@ impl Huddle {
     }
 }
 
-struct FreeGuest(CpuSet, Once);
+/// Gives the first program the original affinity before it runs.
+struct UnpinGuest(CpuSet, Once);
 
-impl Handler for FreeGuest {
+impl Handler for UnpinGuest {
     fn interests(&self) -> Interests {
         Interests::new().processes()
     }
