@@ -1,7 +1,12 @@
 //! Reading what `/proc` says about a task.
 
+mod maps;
+
 use std::fs::File;
 use std::io::{self, Read};
+
+#[doc(hidden)]
+pub use maps::MapsLine;
 
 use crate::sys::process::{Resource, share};
 
