@@ -29,17 +29,9 @@ pub(crate) struct Mapping {
 
 impl Mapping {
     fn parse(line: &str) -> Option<Self> {
-        let hex = |text| u64::from_str_radix(text, 16).ok();
-        let mut fields = line.splitn(6, ' ');
-        let (start, end) = fields.next()?.split_once('-')?;
-        Some(Self {
-            range: hex(start)?..hex(end)?,
-            is_shared: fields.next()?.ends_with('s'),
-            offset: hex(fields.next()?)?,
-            inode: fields.nth(1)?.parse().ok()?,
-            name: fields.next().unwrap_or_default().trim_start().into(),
-            ..Self::default()
-        })
+        let procfs::MapsLine { range, is_shared, offset, inode, name, .. } =
+            procfs::MapsLine::parse(line)?;
+        Some(Self { range, is_shared, offset, inode, name: name.into(), ..Self::default() })
     }
 
     pub(crate) fn has(&self, flag: &str) -> bool {

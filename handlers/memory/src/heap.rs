@@ -40,10 +40,11 @@ fn start(tid: u32) -> Option<u64> {
 /// The kernel shows only the page that the break is in. `last` has the exact place, if it is in that page.
 fn current(tid: u32, last: u64) -> Option<u64> {
     let maps = procfs::read(tid, "maps")?;
-    let Some(heap) = maps.lines().rfind(|line| line.ends_with(" [heap]") && !line.contains('/'))
+    let Some(heap) =
+        maps.lines().filter_map(procfs::MapsLine::parse).rfind(|line| line.name == "[heap]")
     else {
         return start(tid);
     };
-    let end = u64::from_str_radix(heap.split(['-', ' ']).nth(1)?, 16).ok()?;
+    let end = heap.range.end;
     Some(if last.checked_next_multiple_of(PAGE_SIZE) == Some(end) { last } else { end })
 }

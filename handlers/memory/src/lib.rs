@@ -178,16 +178,13 @@ fn grows_for_free(call: &Call) -> bool {
 
 /// Whether `address` lies in a mapping that is of a file, or not writable.
 fn is_free(maps: &str, address: u64) -> bool {
-    let judge = |line: &str| {
-        let mut fields = line.split_whitespace();
-        let (start, end) = fields.next()?.split_once('-')?;
-        let range = u64::from_str_radix(start, 16).ok()?..u64::from_str_radix(end, 16).ok()?;
-        let (permissions, inode) = (fields.next()?, fields.nth(2)?);
+    let mut mappings = maps.lines().filter_map(procfs::MapsLine::parse);
+    mappings.find(|mapping| mapping.range.contains(&address)).is_some_and(|mapping| {
         // Shared anonymous memory shows as a file of this name.
-        let is_anonymous = inode == "0" || fields.next() == Some("/dev/zero");
-        range.contains(&address).then(|| !is_anonymous || !permissions.contains('w'))
-    };
-    maps.lines().find_map(judge).unwrap_or(false)
+        let is_anonymous =
+            mapping.inode == 0 || mapping.name.split(' ').next() == Some("/dev/zero");
+        !is_anonymous || !mapping.is_writable
+    })
 }
 
 impl Handler for Memory {

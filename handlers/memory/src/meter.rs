@@ -159,20 +159,10 @@ fn discount_mapped(tid: u32, files: &mut HashMap<FileId, u64>) {
             (procfs::size(line, "Pss"), mapped.and_then(|id| files.get_mut(&id)))
         {
             *size = size.saturating_sub(share);
-        } else if line.starts_with(|c: char| c.is_ascii_digit() || c.is_ascii_lowercase()) {
-            mapped = shared_file(line);
+        } else if let Some(mapping) = procfs::MapsLine::parse(line) {
+            mapped = mapping.is_shared.then_some((mapping.device, mapping.inode));
         }
     }
-}
-
-/// The file in a mapping's first line, if the mapping is shared.
-fn shared_file(header: &str) -> Option<FileId> {
-    let mut fields = header.split_whitespace();
-    fields.nth(1).filter(|permissions| permissions.ends_with('s'))?;
-    let (major, minor) = fields.nth(1)?.split_once(':')?;
-    let device =
-        libc::makedev(u32::from_str_radix(major, 16).ok()?, u32::from_str_radix(minor, 16).ok()?);
-    Some((device, fields.next()?.parse().ok()?))
 }
 
 #[cfg(test)]

@@ -350,7 +350,7 @@ fn without_deleted_mark(path: &Path) -> Option<&Path> {
 
 fn mapped_inodes(process: &Process) -> io::Result<Vec<u64>> {
     let maps = procfs::try_read(process.id(), "maps")?;
-    Ok(maps.lines().filter_map(|line| line.split_whitespace().nth(4)?.parse().ok()).collect())
+    Ok(maps.lines().filter_map(procfs::MapsLine::parse).map(|mapping| mapping.inode).collect())
 }
 
 fn refusal(call: &Call, path: &Path) -> Error {
