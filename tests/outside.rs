@@ -68,3 +68,15 @@ fn the_list_and_the_agent_follow_the_registry() {
         outside("[handlers.quota]", &["agent", "--listen", "s", "--print", "-p", "p.toml"]);
     assert!(code == 0 && text.contains("mkdirat"), "{text}");
 }
+
+#[test]
+fn a_plugin_reads_its_table_and_adds_a_file_and_a_report_field() {
+    let args = ["run", "-p", "p.toml", "--report", "/dev/stdout", "-e", "cat /motd || echo off"];
+    let (code, text) = outside("[handlers.motd]\ntext = \"hello\\n\"", &args);
+    let report = text.strip_prefix("hello\n").unwrap_or_else(|| panic!("{text}"));
+    let report: serde_json::Value = serde_json::from_str(report).unwrap();
+    assert_eq!((code, &report["plugins"]["motd"]["length"]), (0, &6.into()));
+    assert!(outside("", &args).1.starts_with("off\n"));
+    let (code, text) = outside("[handlers.motd]\ntxet = ''", &args);
+    assert!(code == 125 && text.contains("[handlers.motd]") && text.contains("txet"), "{text}");
+}

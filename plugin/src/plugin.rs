@@ -51,7 +51,7 @@ impl Duty {
 /// One feature of a sandbox: a name, and a function that builds the feature for each launch.
 ///
 /// It is built if one of its [keys](Self::keys) is set, if it is [configurable](Self::configurable) and the policy has
-/// its table, or if it is wanted [always](Self::always).
+/// its table, or if it is wanted [always](Self::always). One that has neither keys nor a table is always built.
 #[derive(Clone)]
 pub struct Plugin {
     #[doc(hidden)]
@@ -101,6 +101,7 @@ impl Plugin {
     }
 
     /// The policy keys that it enforces. If the plug-in is left out, a policy that sets one of them is refused.
+    /// A name that is no key of a [`Policy`] stops the launch.
     pub fn keys(self, keys: impl IntoIterator<Item = &'static str>) -> Self {
         self.with(|traits| traits.keys.extend(keys))
     }

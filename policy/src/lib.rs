@@ -382,7 +382,9 @@ impl Policy {
         self.port_remap || !self.publish.is_empty()
     }
 
-    fn known(key: &str) -> Result<&'static str, PolicyError> {
+    /// Returns `key` if a policy has it, and otherwise an error that suggests a similar one.
+    #[doc(hidden)]
+    pub fn known(key: &str) -> Result<&'static str, PolicyError> {
         Self::KEYS.iter().copied().find(|known| *known == key).ok_or_else(|| {
             let hint = text::suggest(key, Self::KEYS.iter().copied());
             PolicyError::new(None, format!("unknown key `{}`{hint}", text::escape(key)))

@@ -42,6 +42,12 @@ impl Available {
         let mut factories: Vec<_> =
             registry.names().filter(|name| registry.has_factory(name)).collect();
         own.retain(|plugin| !factories.contains(&plugin.name()));
+        for plugin in &own {
+            for key in &plugin.traits.keys {
+                Policy::known(key)
+                    .map_err(|error| RegistryError::settings(plugin.name(), error.into()))?;
+            }
+        }
         for shipped in plugins::shipped() {
             let name = shipped.name();
             let replacement = match own.iter().position(|plugin| plugin.name() == name) {
@@ -130,7 +136,10 @@ impl Available {
         let set = policy.keys_that_are_set();
         let gaps = self.gaps(&set);
         let is_wanted = |plugin: &Plugin| {
+            // A plug-in with neither keys nor a table has no switch, so adding it turns it on.
+            let has_switch = plugin.traits.is_configurable || !plugin.traits.keys.is_empty();
             plugin.traits.is_always_built
+                || !has_switch
                 || plugin.table_in(policy).is_some()
                 || plugin.traits.keys.iter().any(|key| set.contains(key))
         };

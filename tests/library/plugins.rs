@@ -132,3 +132,16 @@ fn each_listed_handler_is_left_out_or_refused_by_name() {
         Err(Error::Launch(LaunchError::Unsupported(_)))
     ));
 }
+
+#[test]
+fn no_plugin_is_ignored_in_silence() {
+    let plugin = Plugin::new("file", |setup| {
+        setup.virtual_file("/file", VirtualFile::fixed("built"));
+        Ok(())
+    });
+    let run = |plugin| sandbox(Policy::new()).plugin(plugin).run(sh("cat /file || echo off"));
+    assert_eq!(said(&run(plugin.clone()).unwrap()), "built");
+    assert_eq!(said(&run(plugin.clone().keys(["max_memory"])).unwrap()), "off");
+    let error = run(plugin.keys(["max_memroy"])).unwrap_err().to_string();
+    assert!(error.contains("file") && error.contains("did you mean `max_memory`"), "{error}");
+}

@@ -1,9 +1,10 @@
-//! The whole command line, with one handler added, one replaced and one left out.
+//! The whole command line, with a handler and a plug-in added, one handler replaced and one left out.
 
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use sbx::Registry;
 use sbx::handler::{Answer, Call, Errno, Family, Handler, Interests, Result, Syscall};
+use sbx::plugin::{Plugin, VirtualFile};
 use serde::Deserialize;
 
 /// Allows a number of new folders.
@@ -44,10 +45,30 @@ impl Handler for Constant {
     }
 }
 
+/// The `[handlers.motd]` table.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Motd {
+    text: String,
+}
+
+/// Shows a text at `/motd`, and reports its length.
+fn motd() -> Plugin {
+    let plugin = Plugin::new("motd", |setup| {
+        let Motd { text } = setup.settings()?;
+        let length = text.len();
+        setup.virtual_file("/motd", VirtualFile::fixed(text));
+        setup.report("length", move || length);
+        Ok(())
+    });
+    plugin.configurable()
+}
+
 fn main() -> std::process::ExitCode {
     let registry = Registry::new()
         .register("quota", |quota: Quota| Ok(quota))
         .register("random", |constant: Constant| Ok(constant))
+        .plugin(motd())
         .without("clock");
     sbx_supervise::main_with(registry)
 }
