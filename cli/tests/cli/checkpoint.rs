@@ -406,3 +406,13 @@ fn a_robust_mutex_that_is_held_is_refused() {
     let _guest = start(&world, &[], &python(&code));
     save(&world).refused("robust mutex");
 }
+
+#[test]
+fn a_call_that_is_held_for_its_result_or_cut_short_can_be_saved() {
+    for flags in [&["--trace", "t", "--trace-results"][..], &["--rule", "read:short=2:arg0=0"]] {
+        let world = World::new();
+        saved(&world, flags, ECHO, "first");
+        let script = r#"echo second | "$0" restore saved"#;
+        world.host(&["sh", "-c", script, binary().to_str().unwrap()]).prints("second");
+    }
+}

@@ -80,3 +80,21 @@ fn a_bad_rule_stops_the_launch() {
     world.sh(&["--rule", "mkdri:kill"], "echo ran").refused("did you mean `mkdir`");
     world.sh(&["--rule", "mkdir"], "echo ran").refused("no action");
 }
+
+#[test]
+fn short_rules_cut_reads_and_writes_and_lose_nothing() {
+    let code = "
+        r, w = os.pipe(); os.dup2(r, 40); os.dup2(w, 41); a, b = bytearray(1), bytearray(3)
+        print(os.write(41, b'abcd'), os.writev(41, [b'e', b'fgh']), len(os.read(40, 3)), os.readv(40, [a, b]))
+        print(os.read(r, 9).decode())";
+    let flags = ["--rule", "@write:short=3:arg0=41", "--rule", "@read:short=2:arg0=40"];
+    World::new().contrast(&flags, code, "3 3 2 2 fg", "4 4 3 4 h");
+}
+
+#[test]
+fn a_short_rule_leaves_the_errors_to_the_kernel() {
+    let code = "
+        for fd, count in (99, 2), (99, 2000), (os.pipe()[0], 2): attempt(lambda: syscall(19, fd, 8, count))";
+    let errors = "EBADF EBADF EFAULT";
+    World::new().contrast(&["--rule", "readv:short=1"], code, errors, errors);
+}

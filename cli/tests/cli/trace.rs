@@ -91,3 +91,28 @@ fn a_log_that_cannot_be_kept_stops_the_run() {
     let profile = world.write("p.toml", "[handlers.trace]\nfile = 't'\nmax_bytes = 2000");
     world.sh(&["-p", &profile], "sleep 20").exits(125).says("max_bytes");
 }
+
+#[test]
+fn results_are_the_kernels_and_an_interrupted_call_says_so() {
+    let world = World::new();
+    let calls = "@mkdir,pwrite64,rt_sigsuspend";
+    let code = "
+        os.mkdir('a'); attempt(lambda: os.mkdir('a')); attempt(lambda: os.mkdir('../outside'))
+        os.pwrite(os.open('f', os.O_WRONLY | os.O_CREAT), b'12345', 0)
+        signal.signal(10, lambda *_: None); signal.pthread_sigmask(signal.SIG_BLOCK, [10]); signal.raise_signal(10)
+        print(libc.sigsuspend(bytes(128)))";
+    let flags = ["-w", ".", "--trace", "t", "--trace-results", "--trace-syscalls", calls];
+    world.py(&flags, code).prints("EEXIST EACCES -1");
+    let calls = records(&world.read("t")).into_iter().filter(|record| record["event"] == "call");
+    let seen = calls.map(|call| json!([call["answer"], call["result"], call["error"]]));
+    assert_eq!(
+        Value::from_iter(seen),
+        json!([
+            ["pass", 0, null],
+            ["pass", null, "EEXIST"],
+            ["pass", null, "EACCES"],
+            ["pass", 5, null],
+            ["interrupted", null, null]
+        ])
+    );
+}

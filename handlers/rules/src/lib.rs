@@ -13,7 +13,7 @@ pub use plugin::plugin;
 use rand_chacha::ChaCha20Rng;
 use rand_chacha::rand_core::{Rng, SeedableRng};
 use rule::{Action, Rule, Written};
-use sbx_core::{Answer, Call, Handler, Interests, Result, Stage, args};
+use sbx_core::{Answer, Call, Errno, Handler, Interests, Result, Stage, args};
 use serde::Deserialize;
 
 const MAX_RULES: usize = 1024;
@@ -97,7 +97,13 @@ impl Handler for Rules {
         match answer {
             Some(Answer::Errno(errno)) => Err(call.deny(errno, "")),
             Some(answer) => Ok(answer),
-            None if most < usize::MAX => buffers(call)?.truncate(call, most).map(|()| Answer::Pass),
+            None if most < usize::MAX => match buffers(call)?.truncate(call, most) {
+                // The kernel refuses a bad vector too, but it checks the descriptor first.
+                Err(error) if !matches!(error.errno(), Some(Errno::EFAULT | Errno::EINVAL)) => {
+                    Err(error)
+                }
+                _ => Ok(Answer::Pass),
+            },
             None => Ok(Answer::Pass),
         }
     }

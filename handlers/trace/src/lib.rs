@@ -193,7 +193,12 @@ impl Handler for Trace {
             return;
         };
         let mut record = described.0.clone();
+        let awaits_result = self.wants_results && returns(&call.syscall());
         let (answer, detail) = match outcome.verdict {
+            // The kernel returned no result, because a signal cut the call short.
+            Verdict::Continued if awaits_result && outcome.result.is_none() => {
+                ("interrupted", None)
+            }
             Verdict::Continued => ("pass", None),
             Verdict::Value(value) => ("return", Some(json!(value))),
             Verdict::Errno(errno) => ("errno", Some(json!(errno.to_string()))),
