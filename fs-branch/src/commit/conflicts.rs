@@ -125,7 +125,7 @@ impl Search<'_> {
         Ok(())
     }
 
-    /// What the branch has built on must still be there.
+    /// Checks that the files and folders that the branch has built on are still in the base.
     fn check_origin(&mut self, id: u64, path: &Path) -> io::Result<()> {
         let node = self.tree.node(id)?;
         let (inode, now) = (&node.inode, self.tree.origin_now(id)?.map(|now| now.stamp));
@@ -181,7 +181,7 @@ impl Search<'_> {
             let folder = disk::pin(self.tree.base()?, &path)?;
             let known = self.conflicts.len();
             let names = match disk::names(&folder) {
-                // A closed folder can be moved, and cannot have been emptied.
+                // A folder that cannot be listed can still be moved, and the branch cannot have emptied it.
                 Err(error) if error.kind() == io::ErrorKind::PermissionDenied => Vec::new(),
                 names => names?,
             };

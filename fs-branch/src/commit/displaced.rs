@@ -27,7 +27,7 @@ struct Item {
 }
 
 pub(super) struct Displaced {
-    /// As the plan saw them, by path.
+    /// The files as they were when the plan was made, by path.
     items: HashMap<PathBuf, Item>,
     /// The folders that could not be listed then. The commit may unlock them.
     closed: Vec<PathBuf>,
@@ -45,7 +45,7 @@ fn renamed(journal: &Journal) -> impl Iterator<Item = (&OsString, u64, Stamp)> {
     taken.chain(exchanged)
 }
 
-/// All but the folders that are put back elsewhere.
+/// The same, without the folders that are put back at another path.
 fn removed(journal: &Journal) -> impl Iterator<Item = (&OsString, u64, Stamp)> {
     let put_back: HashSet<_> = journal.puts.iter().map(|put| put.slot).collect();
     renamed(journal).filter(move |(_, slot, old)| !(old.meta.is_dir() && put_back.contains(slot)))

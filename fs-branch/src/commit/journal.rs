@@ -19,7 +19,7 @@ pub(crate) const JOURNAL: &str = "journal";
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 #[repr(u8)]
 pub(super) enum Phase {
-    /// Nothing of the base is in the stage.
+    /// No file of the base has been moved to the staging folder.
     #[default]
     Staging = 0x0f,
     Taking = 0x33,
@@ -27,27 +27,28 @@ pub(super) enum Phase {
     Done = 0x66,
 }
 
-/// All paths are relative to the base.
+/// The steps of one commit. All paths are relative to the base.
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub(super) struct Journal {
     #[serde(skip)]
     pub(super) phase: Phase,
-    /// The name of the staging folder. What is in it is named by number.
+    /// The name of the staging folder. Each entry in it is named by a number, its slot.
     pub(super) stage: String,
     /// The mode of the base itself, before and after.
     pub(super) root_modes: (u32, u32),
-    /// The folders whose owner must be let in, by their old paths, from the top down.
+    /// The folders that must be made accessible to their owner, by their old paths, from the top down.
     pub(super) unlocks: Vec<(OsString, Stamp)>,
-    /// By their old paths, from the bottom up.
+    /// The moves out of the base, by their old paths, from the bottom up.
     pub(super) takes: Vec<Take>,
-    /// By their new paths, from the top down.
+    /// The moves into the base, by their new paths, from the top down.
     pub(super) puts: Vec<Put>,
-    /// By their new paths, from the bottom up.
+    /// The changes of metadata, by their new paths, from the bottom up.
     pub(super) adjustments: Vec<Adjustment>,
-    /// What is in the base and gets a new change time.
+    /// The files of the base whose change time the commit will alter.
     pub(super) touched: Vec<(OsString, Stamp)>,
 }
 
+/// A move of a file or folder from the base to the staging folder.
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Take {
     pub(super) path: OsString,
@@ -55,6 +56,7 @@ pub(super) struct Take {
     pub(super) old: Stamp,
 }
 
+/// A move of a file or folder from the staging folder to the base.
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Put {
     pub(super) path: OsString,
@@ -101,7 +103,7 @@ impl Journal {
             .map(drop)
     }
 
-    /// It overwrites one byte, which is atomic and on most file systems needs no free space.
+    /// Records a new phase. This overwrites one byte, which is atomic and on most file systems needs no free space.
     pub(super) fn enter(&mut self, phase: Phase, home: &File) -> io::Result<()> {
         let file = disk::open(home, JOURNAL, OFlags::WRONLY)?;
         file.write_all_at(&[phase as u8], 0)?;

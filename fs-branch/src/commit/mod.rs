@@ -167,7 +167,7 @@ pub(crate) fn run(branch: &mut Branch, mut how: Commit<'_>) -> Result<Vec<String
         Ok(raced) => conflict(raced),
         Err(error) => failure()(error),
     };
-    // What is on disk counts: a write that failed may have taken effect.
+    // The phase on disk decides, because a write that reported a failure may still have taken effect.
     let Some(mut journal) = Journal::read(&site.home).map_err(branch.failure("read"))? else {
         return Err(error);
     };
@@ -185,7 +185,7 @@ pub(crate) fn run(branch: &mut Branch, mut how: Commit<'_>) -> Result<Vec<String
 /// Finishes or undoes the commit in the journal of `branch`, and says which.
 pub(crate) fn recover(mut branch: Branch, _turn: &Lock) -> Result<String, Error> {
     let (name, base) = (branch.name.clone(), show(branch.base()));
-    // Its commit was to a mount that has gone, and must not be finished in the real folder.
+    // This commit was to a mount that no longer exists, so it must not be finished in the real folder.
     if disk::exists(branch.folder(), crate::store::DISPOSABLE).map_err(branch.failure("read"))? {
         return branch
             .remove()
@@ -243,7 +243,7 @@ fn conclude(
     }
     let remains = site.undo(journal, how).map_err(stuck("could not be undone"))?;
     site.note_undone(journal, edited, &mut branch.record);
-    // On a full disk this can fail, at the price of conflicts that are none.
+    // On a full disk this can fail. The only cost is that a later commit may report false conflicts.
     let _ = branch.save();
     how.step()
         .and_then(|()| Journal::remove(&site.home))

@@ -19,7 +19,7 @@ const SET_ID: u32 = libc::S_ISUID | libc::S_ISGID;
 
 /// Where a put gets its file from.
 pub(super) enum Source {
-    /// A take provides it.
+    /// The file is moved from another path in the base.
     Moved,
     /// Another name for the file at this path in the base.
     Linked(PathBuf),
@@ -131,7 +131,8 @@ impl Planner<'_> {
         let (inode, path) = (self.tree.inode(folder.id)?, folder.path.clone().into());
         let old = folder.basis.as_ref().map(|(_, old)| *old);
         let mut new = old.map_or(inode.meta, |old| merged(inode, old.meta));
-        // On a folder, set-group-id only hands down a group. It stays where the base works that way.
+        // On a folder, the set-group-id bit only makes new files inherit its group. It is kept where the base has
+        // it.
         new.mode &=
             !SET_ID | old.map_or(0, |old| old.meta.mode) | self.root.meta.mode & libc::S_ISGID;
         let Some((basis, old)) = &folder.basis else {
@@ -238,7 +239,8 @@ impl Planner<'_> {
         old.map_or(Ok(()), |old| self.take(old).map(drop))
     }
 
-    /// A folder that moves is taken once, for its old name and for its new one.
+    /// Plans a move out of the base. A renamed folder is taken only once, although both its old and its new name
+    /// ask for that.
     fn take(&mut self, (path, stamp): (PathBuf, Stamp)) -> io::Result<u64> {
         if stamp.meta.is_dir() {
             self.opened.insert(path.clone(), stamp);

@@ -1,4 +1,4 @@
-//! Saving what is left in the stage of an undone commit and is not the commit's own.
+//! Saving other programs' edits that are left in the staging folder after a commit has been undone.
 //!
 //! That is a new file that someone edited after it was put in place, or an old file whose place has gone.
 
@@ -41,7 +41,7 @@ pub(super) fn run(base: &File, stage: &File, journal: &Journal) -> io::Result<()
             unedited.push(name);
         }
     }
-    // Whoever opened a new file for writing while it was in place has yet to edit it.
+    // A program that opened a new file for writing while it was in the base may still write to it.
     let in_use = writers::find(stage, &Vec::from_iter(unedited.iter().map(Path::new)))?;
     foreign.extend(in_use.into_iter().map(|index| unedited[index].clone()));
     if foreign.is_empty() {

@@ -1,4 +1,4 @@
-//! Making the new files of a commit, out of sight.
+//! Making the new files of a commit in the staging folder, before the base is changed.
 
 use std::collections::HashMap;
 use std::fs::File;

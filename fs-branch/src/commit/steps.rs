@@ -1,6 +1,6 @@
 //! The steps of a commit that touch the base, and their inverses.
 //!
-//! Whether a step has been made is read off the stage, so undoing can start from any point.
+//! The contents of the staging folder show whether a step has been made, so undoing can start from any point.
 
 use std::collections::{BTreeSet, HashMap};
 use std::ffi::{OsStr, OsString};
@@ -37,7 +37,7 @@ pub(super) enum Remains {
     Lost,
 }
 
-/// An owner or a time that is not the caller's to set is left as it is.
+/// Sets a file's metadata. An owner or a time that the caller may not set is left as it is.
 pub(super) fn set_metadata(file: &File, meta: Meta, xattrs: Option<&Xattrs>) -> io::Result<()> {
     let now = Status::of(file, "")?.stamp.meta;
     let if_allowed = |result| match result {
@@ -98,7 +98,7 @@ impl Site {
         Ok(Self { kind: FileSystem::of(&base)?, base, home: disk::folder(home, "")? })
     }
 
-    /// Does nothing to a base that is someone else's.
+    /// Sets the mode of the base folder itself, unless it belongs to another user.
     pub(super) fn set_root_mode(&self, mode: u32) -> io::Result<()> {
         let now = Status::of(&self.base, "")?.stamp.meta;
         let user = rustix::process::geteuid();
@@ -265,7 +265,7 @@ impl Site {
                 && (staged.is_some() || !made.contains_key(&adjustment.path));
             match (&adjustment.old, staged) {
                 (Some((ino, meta, xattrs)), _) if *ino == now.ino || is_renumbered => {
-                    // Any other time is that of an edit, and must stay.
+                    // Any other modification time comes from someone's edit, and must stay.
                     let is_ours = now.meta.mtime == adjustment.new.0.mtime;
                     let mtime = if is_ours { meta.mtime } else { now.meta.mtime };
                     set_metadata(&file, Meta { mtime, ..*meta }, xattrs.as_ref())?;
@@ -292,7 +292,7 @@ impl Site {
     /// Whether `held`, which is in the slot of `put`, came there by the exchange.
     fn is_displaced(&self, put: &Put, held: Stamp) -> io::Result<bool> {
         let Some((_, old)) = &put.replaces else { return Ok(false) };
-        // A number is not free for another file while its own exists.
+        // An inode number cannot be reused while its file exists, so an equal number means the same file.
         if old.ino == held.ino {
             return Ok(true);
         }
@@ -322,7 +322,7 @@ impl Site {
         }
         for (path, old) in journal.unlocks.iter().rev() {
             how.step()?;
-            // One that is out of reach has been locked again already.
+            // A folder that cannot be reached has already had its old mode restored.
             if let Some(folder) = disk::if_permitted(disk::optional(disk::open(
                 &self.base,
                 path,

@@ -13,7 +13,7 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 pub(super) const THREADS: usize = 4;
 const ASIDE: Duration = Duration::from_millis(4);
 const LOOK_OUT: Duration = Duration::from_micros(100);
-/// After this many vain look-outs in a row, only one request in `RETRY` gets one.
+/// After this many polls in a row have found no request, the thread polls only after one request in `RETRY`.
 const MAX_MISSES: u32 = 4;
 const RETRY: u32 = 32;
 
@@ -37,7 +37,7 @@ impl Pace {
         Turn(self)
     }
 
-    /// It is in vain if the program is busy with other things, or needs this very core.
+    /// Polls briefly for the next request. That finds none if the program is busy, or needs this thread's core.
     fn look_out(&self) {
         let misses = self.misses.fetch_add(1, SeqCst);
         if misses >= MAX_MISSES && !misses.is_multiple_of(RETRY) {

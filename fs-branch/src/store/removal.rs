@@ -61,7 +61,8 @@ impl Store {
     pub(crate) fn collect(&self) -> Result<(), Error> {
         let Folders { layers, trash, path, .. } = &*self.0;
         let lock = self.lock()?;
-        // A layer is in a record before it is on disk, so it is safe to look in this order.
+        // A layer is listed in a record before it is made on disk. So reading in this order never takes a new layer
+        // for an unused one.
         let present = disk::names(layers).map_err(Error::at("list", path))?;
         let records = self.records(&lock)?;
         let needed: HashSet<_> = records
@@ -80,7 +81,7 @@ impl Store {
         }
         let garbage = disk::names(trash).map_err(Error::at("list", path))?;
         drop(lock);
-        // Another process may be at the same work, and what is left goes the next time.
+        // Another process may be emptying the trash too. Whatever is left is removed the next time.
         garbage.iter().for_each(|name| drop(disk::remove_all(trash, name)));
         Ok(())
     }

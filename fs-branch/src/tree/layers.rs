@@ -31,7 +31,7 @@ const BATCH: usize = 32 << 10;
 pub(crate) struct Layer {
     pub(crate) id: u64,
     pub(crate) below: Option<u64>,
-    /// Of the log. `None` while it is being written, and after a crash.
+    /// The length of the log. It is `None` while the log is being written, and after a crash.
     pub(crate) length: Option<u64>,
 }
 
@@ -44,7 +44,7 @@ pub(super) struct Top {
     rewrite_at: u64,
     /// Frames that have not been written yet.
     backlog: Vec<u8>,
-    /// The frames that the layer's list of checksums is yet to get.
+    /// Frames that have yet to be written to the layer's list of checksums.
     pub(super) checksums: Vec<u8>,
     /// The files that have one. A guest must not grow the list by linking and removing a file over and over.
     pub(super) checksummed: HashSet<(u64, Time, u32)>,
@@ -354,7 +354,7 @@ impl Top {
         if !self.checksums.is_empty() {
             let list = disk::open(&self.folder, checksums::FILE, OFlags::WRONLY | OFlags::CREATE)?;
             let length = list.metadata()?.len();
-            // Half a frame would hide all that follow it.
+            // A partly written frame would make all later ones unreadable.
             list.write_all_at(&self.checksums, length)
                 .or_else(|error| list.set_len(length).and(Err(error)))?;
             self.checksums.clear();

@@ -46,7 +46,7 @@ pub(crate) struct Node {
     /// The references that the kernel holds.
     pub(crate) lookups: u64,
     pub(crate) allocated: u64,
-    /// What it has been charged, for metadata and for data.
+    /// The quota that it has been charged, for metadata and for data.
     charged: (u64, u64),
     is_orphan: bool,
     /// What the kernel has read of it while it had holes. A mapping may have written there since, unseen.
@@ -250,7 +250,7 @@ impl Tree {
         Ok(())
     }
 
-    /// What the base has already costs nothing, so a branch that is full can still remove and rename.
+    /// A name or file that the base already has costs no quota, so a full branch can still remove and rename.
     fn charge(&mut self, id: u64) -> io::Result<()> {
         let (dense, quota) = (self.dense, &self.quota);
         let node = self.nodes.get_mut(&id).ok_or(Errno::STALE)?;

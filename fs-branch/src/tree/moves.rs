@@ -1,4 +1,4 @@
-//! Keeping hold of what a branch has moved.
+//! Keeping track of the files that a branch has moved, when the base changes too.
 //!
 //! A moved node only refers to its old path in the base. If the base moves the file too, that path leads nowhere.
 
