@@ -97,7 +97,7 @@ fn results_are_the_kernels_and_an_interrupted_call_says_so() {
     let world = World::new();
     let calls = "@mkdir,pwrite64,rt_sigsuspend";
     let code = "
-        os.mkdir('a'); attempt(lambda: os.mkdir('a')); attempt(lambda: os.mkdir('../outside'))
+        os.mkdir('a'); attempt(lambda: os.mkdir('a')); attempt(lambda: os.mkdir('../outside/new'))
         os.pwrite(os.open('f', os.O_WRONLY | os.O_CREAT), b'12345', 0)
         signal.signal(10, lambda *_: None); signal.pthread_sigmask(signal.SIG_BLOCK, [10]); signal.raise_signal(10)
         print(libc.sigsuspend(bytes(128)))";
