@@ -116,6 +116,36 @@ fn a_maker_gets_only_the_paths_that_are_not_denied() {
     assert_eq!((said(&report).as_str(), made.load(Relaxed)), ("0 EACCES", 1));
 }
 
+/// Makes calls through the broker at once, before the shipped guards have been asked.
+struct Hasty;
+
+impl Handler for Hasty {
+    fn interests(&self) -> Interests {
+        Interests::new().family(Family::Open).family(Family::Remove).family(Family::Chmod)
+    }
+
+    async fn call(&self, call: &Call) -> Result<Answer> {
+        Request::of(call)?.perform(call).await
+    }
+}
+
+#[test]
+fn a_guard_that_performs_a_request_still_obeys_the_policy() {
+    let folder = tempfile::tempdir().unwrap();
+    let (inside, secret) = (folder.path().join("in"), folder.path().join("in/secret"));
+    let outside = folder.path().join("out");
+    std::fs::create_dir(&inside).unwrap();
+    let code = format!(
+        "print(type(call(2, b{secret:?}, 0)) is int, call(87, b{secret:?}), call(90, b{outside:?}, 0o600))"
+    );
+    let run = |policy| {
+        [&secret, &outside].into_iter().for_each(|file| std::fs::write(file, "").unwrap());
+        said(&sandbox(policy).handler("own", Hasty).run(python(&code)).unwrap())
+    };
+    assert_eq!(run(Policy::new().fs_writable(folder.path())), "True 0 0");
+    assert_eq!(run(Policy::new().fs_writable(&inside).fs_denied(&secret)), "False EACCES EACCES");
+}
+
 #[test]
 fn the_test_kit_drives_the_broker() {
     let folder = tempfile::tempdir().unwrap();

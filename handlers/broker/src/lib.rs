@@ -50,7 +50,7 @@ pub use context::{context_interests, watch_context};
 pub use describe::{describe, json_line};
 pub use locks::{LockSafeFd, close_unlocked_files};
 pub use mapping::map_paths;
-pub use request::{Operation, Request};
+pub use request::{Operation, Request, RequestGuard};
 pub use sys::read_folder;
 pub use system_info::{SystemInfo, Uptime};
 pub use target::{Last, Target};

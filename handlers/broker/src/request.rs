@@ -2,6 +2,7 @@
 
 use std::os::fd::AsFd;
 use std::path::PathBuf;
+use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
@@ -69,6 +70,17 @@ pub struct Request {
     target: Target,
     destination: Option<Target>,
     permitted: AtomicBool,
+}
+
+/// Judges a [`Request`] that a handler is about to [perform](Request::perform) by itself. The handler that guards
+/// paths offers one, as a `Box<dyn RequestGuard>`.
+#[doc(hidden)]
+pub trait RequestGuard: Send + Sync {
+    fn check<'a>(
+        &'a self,
+        call: &'a Call,
+        request: &'a Request,
+    ) -> Pin<Box<dyn Future<Output = Result<()>> + Send + 'a>>;
 }
 
 /// Resolves the paths of one call.
@@ -260,12 +272,24 @@ impl Request {
 
     /// The answer that has the supervisor make this call, if nobody else objects or makes it.
     pub fn proceed(self: Arc<Self>) -> Answer {
-        Answer::Emulate(Emulation::new(|call| async move { self.perform(&call).await }).fallback())
+        Answer::Emulate(
+            Emulation::new(|call| async move { self.perform_judged(&call).await }).fallback(),
+        )
     }
 
     /// Makes the call now. This is for an [`Emulation`] that does more than [`proceed`](Self::proceed)'s:
-    /// from a handler, it would act before the other handlers have had their say.
+    /// from a handler, it would act before the other handlers have had their say. The policy's denied paths and
+    /// its limits on changing metadata apply in any case.
     pub async fn perform(&self, call: &Call) -> Result<Answer> {
+        for (guard, call) in call.offered::<Box<dyn RequestGuard>>() {
+            guard.check(&call, self).await?;
+        }
+        self.perform_judged(call).await
+    }
+
+    /// Like [`perform`](Self::perform), for a request that the guard of paths has judged already.
+    #[doc(hidden)]
+    pub async fn perform_judged(&self, call: &Call) -> Result<Answer> {
         if !call.sandbox().confines_handlers() {
             return Err(Error::failure(
                 "the broker needs Landlock behind it, and this guest was launched by someone else",

@@ -7,6 +7,7 @@
 #![forbid(unsafe_code)]
 
 mod deny;
+mod guard;
 mod hard_links;
 mod listing;
 mod pattern;
@@ -239,6 +240,12 @@ impl OpenPath {
             }
             _ => Request::of(call)?,
         };
+        self.refuse_unwritable(call, &request)?;
+        self.broker(call, request).await
+    }
+
+    /// Refuses a change to the metadata of a file that the guest may not write to.
+    fn refuse_unwritable(&self, call: &Call, request: &Request) -> Result<()> {
         if let operation @ (Operation::Touch | Operation::SetAttribute) = request.operation() {
             let (target, path) = (request.target(), request.target().path()?);
             if !(self.is_writable(&path)
@@ -249,7 +256,7 @@ impl OpenPath {
                 return Err(refusal(call, &path, format!("-w {}", shell_word(&path))));
             }
         }
-        self.broker(call, request).await
+        Ok(())
     }
 }
 
@@ -282,9 +289,10 @@ impl Handler for OpenPath {
         let ioctl = |interests: Interests, request: u32| {
             interests.when(S::ioctl, [Arg::int(1).is(request)])
         };
-        let mut interests = UNCHECKABLE_IOCTLS
-            .into_iter()
-            .fold(attribute_interests(Interests::new().allowed_only()), ioctl);
+        let mut interests = UNCHECKABLE_IOCTLS.into_iter().fold(
+            attribute_interests(Interests::new().allowed_only().offering(self.guard())),
+            ioctl,
+        );
         if self.terminals {
             interests = ioctl(interests, libc::TIOCGPTPEER as u32);
         }
@@ -338,7 +346,9 @@ impl Handler for OpenPath {
             // No other handler knows where the file really is, so this is more than a fallback.
             let request = Arc::new(request?);
             let make = |request: Arc<Request>| {
-                Answer::Emulate(Emulation::new(|call| async move { request.perform(&call).await }))
+                Answer::Emulate(Emulation::new(|call| async move {
+                    request.perform_judged(&call).await
+                }))
             };
             return self.judge_then(call, request, make).await;
         }
