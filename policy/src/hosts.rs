@@ -66,13 +66,11 @@ impl Domain {
     }
 
     #[doc(hidden)]
-
     pub fn to_name(&self) -> Option<Name> {
         Name::from_labels(self.0.iter().rev().map(Vec::as_slice)).ok()
     }
 
     #[doc(hidden)]
-
     pub fn is_localhost(&self) -> bool {
         self.0.first().is_some_and(|top| top == b"localhost")
     }
@@ -102,7 +100,6 @@ pub struct Rule {
 }
 
 #[doc(hidden)]
-
 pub const LOOPBACK: [IpAddr; 2] =
     [IpAddr::V4(Ipv4Addr::LOCALHOST), IpAddr::V6(Ipv6Addr::LOCALHOST)];
 
@@ -272,7 +269,6 @@ impl Rules {
     }
 
     #[doc(hidden)]
-
     pub fn are_tcp_ports_only(&self) -> bool {
         !self.is_adjustable
             && self.denied.is_empty()
@@ -288,7 +284,6 @@ impl Rules {
     }
 
     #[doc(hidden)]
-
     pub fn bans(&self, name: &Domain) -> bool {
         self.denied.iter().any(|rule| {
             rule.ports.is_empty() && (rule.has_name(name) || matches!(rule.hosts, Hosts::Any))
@@ -336,7 +331,6 @@ impl Rules {
     }
 
     #[doc(hidden)]
-
     pub fn allows_address(&self, protocol: Protocol, to: SocketAddr) -> bool {
         self.allowed
             .iter()

@@ -64,7 +64,6 @@ impl Policy {
     }
 
     #[doc(hidden)]
-
     pub fn is_copy_on_write(&self) -> bool {
         self.branch.is_some() || self.workdir.is_some() && self.fs_isolation != FsIsolation::None
     }
