@@ -34,6 +34,7 @@ use values::{
     Codec, Count, Descriptor, Forward, Moment, NameServer, Percent, Ports, Seed, Size, Span,
     Switch, Text, UserPath, Word,
 };
+use workdir::ProjectGrants;
 pub use workdir::{Disposal, FsIsolation};
 
 /// What a violation of the syscall policy leads to.
@@ -117,11 +118,12 @@ macro_rules! policy {
             /// Handlers to make from the [`Registry`](sbx_core::Registry), in order, with their settings.
             pub handlers: Vec<(String, Settings)>,
             process_limit: tasks::Given,
+            project_grants: ProjectGrants,
         }
 
         impl Default for Policy {
             fn default() -> Self {
-                Self { $($l: Vec::new(),)* $($o: None,)* $($s: $default,)* env: BTreeMap::new(), handlers: Vec::new(), process_limit: Default::default() }
+                Self { $($l: Vec::new(),)* $($o: None,)* $($s: $default,)* env: BTreeMap::new(), handlers: Vec::new(), project_grants: ProjectGrants::default(), process_limit: Default::default() }
             }
         }
 
@@ -140,7 +142,9 @@ macro_rules! policy {
                 #[doc = concat!("Sets [`", stringify!($o), "`](field@Self::", stringify!($o), ").")]
                 pub fn $o(self, value: argument!($o_type, $o)) -> Self {
                     #[allow(clippy::useless_conversion)]
-                    Self { $o: Some(value.into()), ..self }
+                    let mut policy = Self { $o: Some(value.into()), ..self };
+                    policy.withdraw_project_grants();
+                    policy
                 }
             )*
             $(
@@ -165,6 +169,7 @@ macro_rules! policy {
                     }
                     _ => return Err("expected tables such as [handlers.NAME]".into()),
                 }
+                self.withdraw_project_grants();
                 Ok(())
             }
 
@@ -401,7 +406,9 @@ impl Policy {
         self.port_remap || !self.publish.is_empty()
     }
 
-    fn known(key: &str) -> Result<&'static str, PolicyError> {
+    /// Returns `key` if a policy has it, and otherwise an error that suggests a similar one.
+    #[doc(hidden)]
+    pub fn known(key: &str) -> Result<&'static str, PolicyError> {
         Self::KEYS.iter().copied().find(|known| *known == key).ok_or_else(|| {
             let hint = text::suggest(key, Self::KEYS.iter().copied());
             PolicyError::new(None, format!("unknown key `{}`{hint}", text::escape(key)))

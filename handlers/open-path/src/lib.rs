@@ -7,6 +7,7 @@
 #![forbid(unsafe_code)]
 
 mod deny;
+mod guard;
 mod hard_links;
 mod listing;
 mod pattern;
@@ -41,10 +42,13 @@ pub use virtual_files::Config;
 use virtual_files::VirtualFiles;
 
 /// Ioctls that change a file or a folder through a read-only descriptor, and whose arguments are too
-/// involved to copy: fs-verity, encryption policies, ext4's migration, and Btrfs subvolumes.
-const UNCHECKABLE_IOCTLS: [u32; 10] = [
+/// involved to copy: fs-verity, encryption policies and keys, ext4's migration, Btrfs subvolumes, and
+/// deduplication. The last also compares a file's contents through a descriptor that cannot read them.
+const UNCHECKABLE_IOCTLS: [u32; 15] = [
     0x4080_6685,
     0x800c_6613,
+    0xc050_6617,
+    0xc040_6618,
     0x6609,
     0x5000_9401,
     0x5000_940e,
@@ -53,6 +57,9 @@ const UNCHECKABLE_IOCTLS: [u32; 10] = [
     0x5000_9418,
     0x4008_941a,
     0x5000_943f,
+    0xc0c8_9425,
+    0xc0c0_9425,
+    0xc018_9436,
 ];
 
 /// The flags of an open that say what its descriptor is for.
@@ -244,6 +251,12 @@ impl OpenPath {
             }
             _ => Request::of(call)?,
         };
+        self.refuse_unwritable(call, &request)?;
+        self.broker(call, request).await
+    }
+
+    /// Refuses a change to the metadata of a file that the guest may not write to.
+    fn refuse_unwritable(&self, call: &Call, request: &Request) -> Result<()> {
         if let operation @ (Operation::Touch | Operation::SetAttribute) = request.operation() {
             let (target, path) = (request.target(), request.target().path()?);
             if !(self.is_writable(&path)
@@ -254,7 +267,7 @@ impl OpenPath {
                 return Err(refusal(call, &path, format!("-w {}", shell_word(&path))));
             }
         }
-        self.broker(call, request).await
+        Ok(())
     }
 }
 
@@ -287,18 +300,21 @@ impl Handler for OpenPath {
         let ioctl = |interests: Interests, request: u32| {
             interests.when(S::ioctl, [Arg::int(1).is(request)])
         };
-        let mut interests = Interests::new().allowed_only();
+        let mut interests = Interests::new().allowed_only().offering(self.guard());
+        interests = UNCHECKABLE_IOCTLS.into_iter().fold(interests, ioctl);
         if !self.has_read_only_mounts {
-            interests = UNCHECKABLE_IOCTLS.into_iter().fold(attribute_interests(interests), ioctl);
+            interests = attribute_interests(interests);
         }
         if self.terminals {
             interests = ioctl(interests, libc::TIOCGPTPEER as u32);
         }
+        // The filter cannot see whether this one asks for the access mode 3.
+        interests = interests.call(S::openat2);
         for (call, flags) in [(S::open, Arg::int(1)), (S::openat, Arg::int(2))] {
             let is_real = flags.has_none(libc::O_PATH);
             interests = interests.when(call, [flags.masked(MODE_BITS as u64).is(libc::O_ACCMODE)]);
             if self.resolves_every_open() || !self.files.is_empty() {
-                interests = interests.when(call, [is_real]).call(S::openat2);
+                interests = interests.when(call, [is_real]);
             } else if self.shared_memory.is_some() || self.terminals {
                 // What libc uses for shared memory, semaphores and terminals.
                 let is_file = flags.has_none(libc::O_PATH | libc::O_DIRECTORY);
@@ -344,7 +360,9 @@ impl Handler for OpenPath {
             // No other handler knows where the file really is, so this is more than a fallback.
             let request = Arc::new(request?);
             let make = |request: Arc<Request>| {
-                Answer::Emulate(Emulation::new(|call| async move { request.perform(&call).await }))
+                Answer::Emulate(Emulation::new(|call| async move {
+                    request.perform_judged(&call).await
+                }))
             };
             return self.judge_then(call, request, make).await;
         }
