@@ -43,6 +43,8 @@ const GROUPS: &[(&str, &[Flag])] = &[
         takes("r readable", "PATH", "fs_readable", "Allow reading and executing a file or folder"),
         takes("w writable", "PATH", "fs_writable", "Allow writing it too"),
         takes("deny", "PATH|GLOB", "fs_denied", "Carve this out of the grants, such as '**/.env'"),
+        takes("hide", "PATH|GLOB", "hide", "Hide what matches at the launch; what the program makes is its own"),
+        takes("reveal", "PATH|GLOB", "reveal", "Take this out of what is hidden"),
         sets("no-base", "base", false, "Drop the base policy: system programs, libraries, devices and TMPDIR"),
     ]),
     ("Working folder", &[

@@ -5,6 +5,7 @@
 //! their mounts go when the last descriptor and member do, even after a crash.
 
 mod init;
+mod masks;
 mod mounts;
 mod sys;
 

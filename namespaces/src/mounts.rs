@@ -22,7 +22,7 @@ use crate::{Namespaces, sys};
 /// A mount that is in no file tree yet.
 #[derive(Debug)]
 #[doc(hidden)]
-pub struct Mount(OwnedFd);
+pub struct Mount(pub(crate) OwnedFd);
 
 /// What a copy of a mount allows.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -161,8 +161,17 @@ pub(crate) fn restrict_mounts(
     limits: u32,
     is_recursive: bool,
 ) -> Result<(), Errno> {
-    // `struct mount_attr`: what to set, what to clear, propagation, and a user namespace.
-    let change = [u64::from(limits), 0, libc::MS_PRIVATE, 0];
+    change_mounts(tree, [u64::from(limits), 0, libc::MS_PRIVATE, 0], is_recursive)
+}
+
+/// Makes `mount`, which is in no file tree yet, show its owners as the user namespace `ids` maps them.
+pub(crate) fn map_owners(mount: BorrowedFd<'_>, ids: BorrowedFd<'_>) -> Result<(), Errno> {
+    let set = rustix::mount::MountAttrFlags::MOUNT_ATTR_IDMAP.bits();
+    change_mounts(mount, [set.into(), 0, 0, ids.as_raw_fd() as u64], false)
+}
+
+/// `change` is a `struct mount_attr`: what to set, what to clear, propagation, and a user namespace.
+fn change_mounts(tree: BorrowedFd<'_>, change: [u64; 4], is_recursive: bool) -> Result<(), Errno> {
     let flags = libc::AT_EMPTY_PATH | if is_recursive { libc::AT_RECURSIVE } else { 0 };
     // SAFETY: the path and `change` live through the call, and the size is that of `change`.
     check(unsafe {

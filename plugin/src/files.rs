@@ -25,6 +25,27 @@ pub struct Files {
     pub root: Option<PathBuf>,
     /// The copy-on-write working folder.
     pub mirror: Option<Mirror>,
+    /// The part of `hide` that no mount enforces. Whoever has [`Duty::Paths`](crate::Duty::Paths) must refuse it.
+    pub hidden: Hidden,
+}
+
+/// Hidden files that must be refused call by call.
+#[derive(Debug, Clone, Default)]
+#[non_exhaustive]
+pub struct Hidden {
+    /// The files and folders that were found, as paths without links. They are no globs.
+    pub paths: Vec<PathBuf>,
+    /// The patterns themselves, if some place could not be searched for them.
+    pub patterns: Vec<PathBuf>,
+    /// The patterns that make exceptions to those.
+    pub revealed: Vec<PathBuf>,
+}
+
+impl Hidden {
+    /// Whether there is nothing to refuse.
+    pub fn is_empty(&self) -> bool {
+        self.paths.is_empty() && self.patterns.is_empty()
+    }
 }
 
 /// A mount that the guest has in the place of a real folder.

@@ -34,7 +34,7 @@ mod offers;
 mod plugin;
 mod setup;
 
-pub use files::{Files, Mirror, ProcText, VirtualContent, VirtualFile};
+pub use files::{Files, Hidden, Mirror, ProcText, VirtualContent, VirtualFile};
 pub use hooks::Hooks;
 pub use offers::{AddressNames, DeniedPaths, MemoryBudget, VirtualClock};
 pub use plugin::{Duty, Nesting, Plugin, Traits};

@@ -75,6 +75,8 @@ impl Policy {
             ("fs_readable", self.fs_readable.as_slice()),
             ("fs_writable", &self.fs_writable),
             ("fs_denied", &self.fs_denied),
+            ("hide", &self.hide),
+            ("reveal", &self.reveal),
             ("cwd", self.cwd.as_slice()),
             ("workdir", self.workdir.as_slice()),
             ("chroot", self.chroot.as_slice()),

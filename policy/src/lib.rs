@@ -10,6 +10,8 @@ mod check;
 pub mod hosts;
 mod namespaces;
 mod nesting;
+#[doc(hidden)]
+pub mod pattern;
 pub mod profiles;
 mod values;
 mod workdir;
@@ -300,6 +302,10 @@ policy! {
         fs_writable: PathBuf, UserPath, Checked;
         /// Paths and globs to carve out of the grants.
         fs_denied: PathBuf, UserPath, Added;
+        /// Paths and globs whose matches at the launch cannot be read, changed or lost. What the guest makes is its own.
+        hide: PathBuf, UserPath, Added;
+        /// Paths and globs to take out of `hide`, with all beneath them.
+        reveal: PathBuf, UserPath, Checked;
         /// System calls to forbid.
         deny_syscalls: Syscall, Word, Added;
         /// System calls to allow although the set does not.

@@ -172,6 +172,10 @@ impl Policy {
                     .into_iter()
                     .any(|kind| self.unshares(kind) && !parent.unshares(kind)),
             ),
+            (
+                "reveal",
+                !(parent.hide.is_empty() || Subset::is_within(&self.reveal, &parent.reveal)),
+            ),
             ("port_remap", remaps(self) && !remaps(parent)),
             ("net_bind", !(self.net_bind.iter().cloned().flatten().all(binds) || remaps(self))),
         ];

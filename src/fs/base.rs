@@ -47,6 +47,12 @@ pub(crate) fn link_to(fd: RawFd) -> PathBuf {
     format!("/proc/thread-self/fd/{fd}").into()
 }
 
+/// The files and folders that the base policy lets a guest read, as paths without links.
+pub(crate) fn places() -> impl Iterator<Item = PathBuf> {
+    let listed = SYSTEM.iter().chain(DEVICES).chain(&["/dev/tty"]).map(PathBuf::from);
+    listed.chain(etc()).filter_map(|path| path.canonicalize().ok())
+}
+
 /// Grants the base policy's files. `inherited` are the descriptors that the guest will have.
 pub(crate) fn grant(
     access: &mut Access,

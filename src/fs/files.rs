@@ -5,7 +5,7 @@ use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
 
 use sbx_core::{Access, Grant};
-use sbx_plugin::Mirror;
+use sbx_plugin::{Hidden, Mirror};
 
 use super::base::link_to;
 use super::root::Root;
@@ -24,6 +24,8 @@ pub(crate) struct Grants {
     pub(crate) writable: Vec<PathBuf>,
     /// Parts of the view of /proc, relative to it, each with whether it may be written.
     pub(crate) proc: Vec<(PathBuf, bool)>,
+    /// What was found to hide in them.
+    pub(crate) hidden: Vec<PathBuf>,
 }
 
 pub(crate) struct Files {
@@ -34,6 +36,8 @@ pub(crate) struct Files {
     pub(crate) temporary: Option<PathBuf>,
     pub(crate) mirror: Option<Mirror>,
     pub(crate) root: Option<Root>,
+    /// What is hidden by no mount.
+    pub(crate) hidden: Hidden,
 }
 
 impl Files {
@@ -41,7 +45,7 @@ impl Files {
     pub(crate) fn for_plugins(&self) -> Result<sbx_plugin::Files, Error> {
         let copy = |file: &File| file.try_clone().map_err(Error::system("duplicate a descriptor"));
         let mut files = sbx_plugin::Files::default();
-        Grants { readable: files.readable, writable: files.writable, proc: files.proc } =
+        Grants { readable: files.readable, writable: files.writable, proc: files.proc, .. } =
             self.grants.clone();
         files.shared_memory = self.scratch.get(1).map(|folder| folder.path().into());
         let layer = self.root.as_ref().and_then(|root| root.layer.as_ref());
@@ -51,6 +55,7 @@ impl Files {
             .map(Scratch::handle)
             .chain(layer.map(copy))
             .collect::<Result<_, _>>()?;
+        files.hidden = self.hidden.clone();
         files.root = self.root.as_ref().map(|root| root.folder.clone());
         if let Some(Mirror { root, shown, real, exposed, .. }) = &self.mirror {
             files.mirror =
@@ -153,5 +158,5 @@ pub(crate) fn arrange(
         access.grant(file, &[Grant::Full]);
     }
     let temporary = scratch.first().map(|folder| folder.path().into());
-    Ok(Files { grants, scratch, temporary, mirror, root: None })
+    Ok(Files { grants, scratch, temporary, mirror, root: None, hidden: Hidden::default() })
 }

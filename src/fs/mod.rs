@@ -3,6 +3,7 @@
 pub(crate) mod base;
 pub(crate) mod environment;
 pub(crate) mod files;
+pub(crate) mod hide;
 pub(crate) mod layer;
 mod root;
 pub(crate) mod scratch;

@@ -18,6 +18,7 @@ pub(crate) type Snapshot = std::convert::Infallible;
 
 pub(crate) struct Mounted {
     pub(crate) base: PathBuf,
+    pub(crate) root: std::fs::File,
 }
 
 /// There never is one.
@@ -43,6 +44,14 @@ impl Workdir {
     }
 
     pub(crate) fn view(&self) -> View {
+        match *self {}
+    }
+
+    pub(crate) fn hide(&self, _: &[PathBuf]) -> Result<bool, Error> {
+        match *self {}
+    }
+
+    pub(crate) fn store_path(&self) -> &Path {
         match *self {}
     }
 

@@ -89,6 +89,9 @@ pub(crate) fn change(
         let within = policy.fs_denied.iter().filter_map(|path| path.strip_prefix("/").ok());
         let twins = Vec::from_iter(within.map(|path| root.folder.join(path)));
         policy.fs_denied.extend(twins);
+        let within = files.hidden.patterns.iter().filter_map(|path| path.strip_prefix("/").ok());
+        let twins = Vec::from_iter(within.map(|path| root.folder.join(path)));
+        files.hidden.patterns.extend(twins);
     }
     let (binds, links) = (binds(namespaces, &root, files)?, links(&root, policy));
     let copy = |path: &str, allowed| {

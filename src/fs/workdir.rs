@@ -21,7 +21,7 @@ use crate::{Disposal, Error, FsIsolation, Policy};
 /// A sandbox's working folder, as one nested in it needs it.
 pub(crate) struct Mounted {
     pub(crate) base: PathBuf,
-    root: File,
+    pub(crate) root: File,
     isolation: FsIsolation,
 }
 
@@ -124,6 +124,15 @@ impl Workdir {
     pub(crate) fn lend(&self) -> Result<Arc<Mounted>, Error> {
         let root = self.root.try_clone().map_err(Error::system("duplicate a descriptor"))?;
         Ok(Arc::new(Mounted { base: self.base().into(), root, isolation: self.isolation }))
+    }
+
+    /// Hides `paths`, which are relative to the base, in the mount. Returns false if it cannot keep them hidden.
+    pub(crate) fn hide(&self, paths: &[PathBuf]) -> Result<bool, Error> {
+        Ok(self.branch.hide(self.view.0.as_deref(), paths)?)
+    }
+
+    pub(crate) fn store_path(&self) -> &Path {
+        self.store.path()
     }
 
     pub(crate) fn notices(&self) -> Vec<String> {

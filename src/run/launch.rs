@@ -16,6 +16,7 @@ use super::server::Endpoint;
 use super::{Handle, Sandbox, kernel};
 use crate::builtin::plugins as builtin;
 use crate::fs::files::{self, Files};
+use crate::fs::hide::{self, LateMatches};
 use crate::fs::layer::Layer;
 use crate::fs::workdir::Workdir;
 use crate::fs::{base, environment};
@@ -40,6 +41,7 @@ struct FileSystem {
     files: Files,
     layer: Layer,
     workdir: Option<Workdir>,
+    late_matches: Option<LateMatches>,
     /// Where the guest starts, unless that is inherited.
     folder: Option<File>,
 }
@@ -68,6 +70,7 @@ impl Sandbox {
         let launch = self.describe_launch(launch, &selection, &built, &mut fs)?;
 
         let mut finishers = Vec::from_iter(self.observation(&selection, &built));
+        finishers.extend(fs.late_matches.take().map(LateMatches::finisher));
         let mut hooks = LiveHooks::new(built.find(), origin, std::mem::take(&mut built.hooks));
         let (FileSystem { files, layer, workdir, .. }, kept) = (fs, built.kept);
         let (grants, scratch) = (files.grants, files.scratch);
@@ -108,11 +111,13 @@ impl Sandbox {
         let ceiling = parent.as_ref().map(|parent| parent.grants);
         let mut files = files::arrange(&self.policy, &mut access, ceiling, workdir.as_mut())?;
         self.resumed.iter().for_each(|resumed| files.take_over(resumed));
+        let late_matches =
+            hide::arrange(&mut self.policy, parent.as_ref(), &mut files, workdir.as_ref())?;
         let view = workdir.as_ref().map(Workdir::view).unwrap_or_default();
         let layer = Layer::build(&mut self.policy, view, &mut files, &mut access)?;
         let folder = environment::folder(&self.policy, &layer.view)?;
         tracing::debug!(grants = ?files.grants, "arranged the files");
-        Ok(FileSystem { access, files, layer, workdir, folder })
+        Ok(FileSystem { access, files, layer, workdir, late_matches, folder })
     }
 
     /// The base policy is granted here, because it covers the terminal that the streams lead to.
@@ -259,6 +264,7 @@ impl Sandbox {
 fn gaps(selection: &Selection, built: &Built, files: &Files) -> impl Iterator<Item = (Gap, bool)> {
     let exposes = files.mirror.as_ref().is_some_and(|mirror| !mirror.exposed.is_empty());
     let needs = [
+        ("hide", !files.hidden.is_empty()),
         ("the view of /proc", !files.grants.proc.is_empty()),
         ("hiding the branch store and the real folder, which a grant covers", exposes),
     ];

@@ -62,6 +62,10 @@ impl Origin {
 
     /// `policy` as it must be for another supervisor, which starts in another folder with other descriptors.
     fn carry(&self, mut policy: Policy, image: &Image) -> io::Result<Policy> {
+        // The launch has added what each relative one means.
+        for list in [&mut policy.hide, &mut policy.reveal] {
+            list.retain(|pattern| !sbx_policy::pattern::is_relative(pattern));
+        }
         let denied = policy.fs_denied.iter_mut().filter(|pattern| !pattern.starts_with("**"));
         for path in policy.fs_readable.iter_mut().chain(&mut policy.fs_writable).chain(denied) {
             *path = self.folder.join(&path);
@@ -72,6 +76,7 @@ impl Origin {
         policy.random_seed =
             policy.random_seed.map(|seed| seed.wrapping_add(0x9e37_79b9_7f4a_7c15));
         let paths = policy.fs_readable.iter().chain(&policy.fs_writable).chain(&policy.fs_denied);
+        let paths = paths.chain(&policy.hide).chain(&policy.reveal);
         let not_text = paths.chain(&policy.cwd).find(|path| path.to_str().is_none()).cloned();
         match not_text {
             Some(path) => Err(io::Error::other(format!(

@@ -14,6 +14,7 @@ const KEYS_OF_THE_LAUNCH: &[&str] = &[
     "net_connect", "net_bind", "max_open_files", "max_file_size", "max_output",
     "no_randomize_memory", "no_huge_pages", "no_coredump",
     "workdir", "branch", "fs_isolation", "max_disk", "dry_run", "on_exit", "on_error",
+    "hide", "reveal",
     "unshare", "privileged", "hostname", "chroot", "chroot_layer",
 ];
 

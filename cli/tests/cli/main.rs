@@ -18,6 +18,7 @@ mod faults;
 mod files;
 mod handlers;
 mod help;
+mod hide;
 mod input;
 mod jobs;
 mod lab;

@@ -49,7 +49,7 @@ impl Attributes {
         Ok(self.show(0, tree.inode(folder)?, 0))
     }
 
-    fn show(&self, id: u64, inode: &Inode, allocated: u64) -> Shown {
+    pub(super) fn show(&self, id: u64, inode: &Inode, allocated: u64) -> Shown {
         let kind = match inode.meta.kind() {
             libc::S_IFDIR => FileType::Directory,
             libc::S_IFLNK => FileType::Symlink,

@@ -86,6 +86,9 @@ impl Filesystem for BranchFs {
             reply,
             self.volume.with(|tree| match tree.find(folder.0, name)? {
                 Some(id) => {
+                    if let Some(mask) = self.mask_for(tree, (folder.0, name), id)? {
+                        return Ok(mask);
+                    }
                     if tree.node(id)?.recorded {
                         tree.refresh(id)?;
                     }
@@ -109,9 +112,10 @@ impl Filesystem for BranchFs {
 
     fn getattr(&self, _: &Request, id: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         let _turn = self.pace.turn();
-        let shown = self
-            .volume
-            .with(|tree| tree.refresh(id.0).and_then(|()| self.attributes.of(tree, id.0)));
+        let shown = self.mask(id.0).map(Ok).unwrap_or_else(|| {
+            self.volume
+                .with(|tree| tree.refresh(id.0).and_then(|()| self.attributes.of(tree, id.0)))
+        });
         answer!(reply, shown, |(ttl, attr)| reply.attr(&ttl, &attr));
     }
 
@@ -135,6 +139,9 @@ impl Filesystem for BranchFs {
         reply: ReplyAttr,
     ) {
         let _turn = self.pace.turn();
+        if self.mask(id.0).is_some() {
+            return reply.error(fuser::Errno::EACCES);
+        }
         let change = |inode: &mut Inode| {
             let time = now();
             if drops_set_id {
@@ -266,12 +273,12 @@ impl Filesystem for BranchFs {
 
     fn unlink(&self, _: &Request, folder: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let _turn = self.pace.turn();
-        send_done(reply, self.volume.with(|tree| tree.remove(folder.0, name, false)));
+        send_done(reply, self.remove((folder.0, name), false));
     }
 
     fn rmdir(&self, _: &Request, folder: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let _turn = self.pace.turn();
-        send_done(reply, self.volume.with(|tree| tree.remove(folder.0, name, true)));
+        send_done(reply, self.remove((folder.0, name), true));
     }
 
     fn rename(
@@ -286,11 +293,7 @@ impl Filesystem for BranchFs {
         reply: ReplyEmpty,
     ) {
         let _turn = self.pace.turn();
-        send_done(
-            reply,
-            self.volume
-                .with(|tree| tree.rename((folder.0, name), (new_folder.0, new_name), flags.bits())),
-        );
+        send_done(reply, self.move_entry((folder.0, name), (new_folder.0, new_name), flags.bits()));
     }
 
     /// This answer makes the kernel open every file by itself from now on.

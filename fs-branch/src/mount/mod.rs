@@ -3,6 +3,7 @@
 mod attributes;
 mod fuse;
 mod fusermount;
+mod hidden;
 mod import;
 mod listing;
 mod mapped;

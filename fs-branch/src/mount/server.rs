@@ -12,6 +12,7 @@ use std::time::{Duration, Instant};
 use fuser::{Config, Session, SessionACL};
 
 use super::Scratch;
+use super::hidden::Hidden;
 use super::pace::{Pace, THREADS};
 use super::service::{BranchFs, WRITE_DONE};
 use super::volume::Volume;
@@ -35,6 +36,8 @@ enum Order {
     Start(u64, u64),
     /// Finish the top layer, and go on in this one.
     Seal(u64),
+    /// Show masks in place of these paths of the base.
+    Hide(Vec<PathBuf>),
     Flush,
     Close,
     /// Stop without writing anything.
@@ -148,6 +151,10 @@ impl Server {
         self.ask(Order::Seal(next))
     }
 
+    pub(super) fn hide(&self, paths: &[PathBuf]) -> io::Result<()> {
+        self.ask(Order::Hide(paths.into())).map(drop)
+    }
+
     pub(crate) fn flush(&self) -> io::Result<()> {
         self.write_back()?;
         self.ask(Order::Flush).map(drop)
@@ -216,6 +223,10 @@ fn obey(volume: &Volume, order: &Order, durable: bool) -> io::Result<u64> {
             let length = tree.settle()?;
             tree.write_to(next, 0, durable).map(|()| length)
         }),
+        Order::Hide(ref paths) => {
+            let hidden = volume.with(|tree| Hidden::new(tree, paths))?;
+            volume.hidden.set(hidden).map(|()| 0).map_err(|_| io::ErrorKind::AlreadyExists.into())
+        }
         Order::Flush => volume.with(Tree::flush).map(|_| 0),
         Order::Close => {
             let mut tree = volume.close()?;

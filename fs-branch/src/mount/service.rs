@@ -124,11 +124,12 @@ impl BranchFs {
                 _ => tree.find(folder, name)?,
             };
             let Some(id) = id else { continue };
-            let (ttl, attr) = self.attributes.of(tree, id)?;
+            let mask = if *next > 2 { self.mask_for(tree, (folder, name), id)? } else { None };
+            let (ttl, attr) = mask.map_or_else(|| self.attributes.of(tree, id), Ok)?;
             if reply.add(attr.ino, *next, name, &ttl, &attr, Generation(0)) {
                 break;
             }
-            tree.node_mut(id)?.lookups += u64::from(*next > 2);
+            tree.node_mut(id)?.lookups += u64::from(*next > 2 && mask.is_none());
         }
         Ok(())
     }

@@ -4,12 +4,13 @@ use std::fs::File;
 use std::io;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::Duration;
 
 use rustix::fs::FallocateFlags;
 use rustix::io::Errno;
 
+use super::hidden::Hidden;
 use crate::checksums::{self, Seen};
 use crate::inode::{Inode, now};
 use crate::quota::{BLOCK, Quota, Reservation};
@@ -26,6 +27,7 @@ pub(super) struct Volume {
     stripes: [Mutex<()>; STRIPES],
     pub(super) quota: Arc<Quota>,
     dense: bool,
+    pub(super) hidden: OnceLock<Hidden>,
 }
 
 /// As a write by an ordinary user does.
@@ -48,6 +50,7 @@ impl Volume {
         let (quota, dense) = (tree.quota.clone(), tree.dense);
         Self {
             tree: Mutex::new(Some(tree)),
+            hidden: OnceLock::new(),
             stripes: [const { Mutex::new(()) }; STRIPES],
             quota,
             dense,

@@ -12,9 +12,11 @@ use std::sync::{Arc, OnceLock};
 use sbx_core::text::show;
 use sbx_core::{Call, Errno, Error, Process, Result, procfs};
 use sbx_handler_broker::{Operation, Request, Target};
+use sbx_plugin::Hidden;
+use sbx_policy::pattern::{Pattern, Relation};
 
 use crate::hard_links::{HardLinks, has_other_names};
-use crate::pattern::{Pattern, PatternError, Relation};
+use crate::rule::{PatternError, Rule, parse};
 use crate::search::{Missed, search};
 
 const MAX_PATTERNS: usize = 4096;
@@ -22,7 +24,7 @@ const MAX_PATTERNS: usize = 4096;
 /// The paths and globs that a guest may not use.
 #[derive(Debug, Default)]
 pub struct Denied {
-    patterns: Vec<Pattern>,
+    patterns: Vec<Rule>,
     granted: Vec<PathBuf>,
     mirror: Option<Mirror>,
     /// The guest cannot link a denied file, so one search serves the whole run.
@@ -50,12 +52,20 @@ impl Denied {
                 problem: format!("there are more than {MAX_PATTERNS} patterns"),
             });
         }
-        let patterns = patterns
-            .iter()
-            .map(|text| Pattern::parse(text))
-            .collect::<Result<Vec<_>, _>>()?
-            .concat();
+        let patterns = parse(patterns)?.into_iter().map(Rule::from).collect();
         Ok(Self { patterns, granted, ..Self::default() })
+    }
+
+    /// Denies what is `hidden` too. Call it before [`mirrored`](Self::mirrored).
+    pub(crate) fn hiding(mut self, hidden: &Hidden) -> Result<Self, PatternError> {
+        for path in &hidden.paths {
+            let error = |problem| PatternError { pattern: path.clone(), problem };
+            self.patterns.push(Pattern::exact(path).map_err(error)?.into());
+        }
+        let exceptions: Arc<[Pattern]> = parse(&hidden.revealed)?.into();
+        let rule = |pattern| Rule { pattern, exceptions: exceptions.clone() };
+        self.patterns.extend(parse(&hidden.patterns)?.into_iter().map(rule));
+        Ok(self)
     }
 
     /// Says that the guest has the mount `root` at `shown` in place of the folder `real`, perhaps in
@@ -69,14 +79,12 @@ impl Denied {
         hidden: &[PathBuf],
     ) -> Result<Self, PatternError> {
         self.mirror = Some(Mirror { root, shown, real, patterns: self.patterns.len() });
-        for path in hidden {
-            self.patterns.extend(Pattern::parse(path)?);
-        }
+        self.patterns.extend(parse(hidden)?.into_iter().map(Rule::from));
         Ok(self)
     }
 
     /// The patterns that bear on `path`, and what they call it.
-    fn bearing_on<'a>(&self, path: &'a Path) -> (&[Pattern], Cow<'a, Path>) {
+    fn bearing_on<'a>(&self, path: &'a Path) -> (&[Rule], Cow<'a, Path>) {
         match self
             .mirror
             .as_ref()
@@ -203,7 +211,7 @@ impl Denied {
     /// Whether `path` is a folder that a denied path leads through. A link there would divert it.
     fn is_on_the_way(&self, path: &Path) -> bool {
         let (patterns, path) = self.bearing_on(path);
-        patterns.iter().any(|pattern| pattern.names_folder(&path))
+        patterns.iter().any(|rule| rule.pattern.names_folder(&path))
     }
 
     /// Refuses a move that takes anything out of a denied place, or into one.
@@ -260,7 +268,7 @@ impl Denied {
     /// The folders in which denied files can be.
     fn places_to_search(&self) -> Vec<PathBuf> {
         let mut tops = Vec::new();
-        for pattern in &self.patterns {
+        for Rule { pattern, .. } in &self.patterns {
             let head = pattern.head();
             if pattern.relation(&head) == Relation::Within
                 || self.granted.iter().any(|root| head.starts_with(root))
@@ -354,5 +362,5 @@ fn mapped_inodes(process: &Process) -> io::Result<Vec<u64>> {
 }
 
 fn refusal(call: &Call, path: &Path) -> Error {
-    crate::refusal(call, path, "dropping the --deny that covers it")
+    crate::refusal(call, path, "dropping the --deny that covers it, or --reveal if it is hidden")
 }

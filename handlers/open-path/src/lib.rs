@@ -9,8 +9,8 @@
 mod deny;
 mod hard_links;
 mod listing;
-mod pattern;
 mod plugin;
+mod rule;
 mod search;
 mod shared_memory;
 mod view;
@@ -22,8 +22,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 pub use deny::Denied;
-pub use pattern::PatternError;
 pub use plugin::plugin;
+pub use rule::PatternError;
 use sbx_core::args::Open;
 use sbx_core::{
     Answer, Arg, Call, Emulation, Ending, Errno, Error, Event, Family, Feature, Handler, Interests,

@@ -53,16 +53,20 @@ fn denied(setup: &Setup<'_>) -> Result<Denied, Error> {
     };
     let mut patterns = listed.clone();
     patterns.extend(KERNEL_INTERNALS.into_iter().map(PathBuf::from).filter(is_covered));
+    let mut hidden = files.hidden.clone();
     if let Some(root) = &files.root {
         let inner = |path: &PathBuf| {
             let real = path.canonicalize().or_else(|_| std::path::absolute(path)).ok()?;
             Some(Path::new("/").join(real.strip_prefix(root).ok()?))
         };
         patterns.extend(listed.iter().filter_map(inner));
+        hidden.patterns.extend(files.hidden.patterns.iter().filter_map(inner));
+        hidden.revealed.extend(files.hidden.revealed.iter().filter_map(inner));
         // The rule on the root covers /proc, so the view holds only if all opens are made for the guest.
         patterns.extend((!files.proc.is_empty()).then(|| "/proc/kcore".into()));
     }
-    let mut denied = Denied::new(&patterns, files.readable.clone());
+    let mut denied =
+        Denied::new(&patterns, files.readable.clone()).and_then(|denied| denied.hiding(&hidden));
     if let Some(mirror) = &files.mirror {
         let (root, paths) = (mirror.root.try_clone()?, [mirror.shown.clone(), mirror.real.clone()]);
         denied = denied.and_then(|denied| denied.mirrored(root, paths, &mirror.exposed));

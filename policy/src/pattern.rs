@@ -5,20 +5,14 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path, PathBuf};
 
 use globset::{GlobBuilder, GlobMatcher};
-use sbx_core::text::{escape, show};
+use sbx_core::text::escape;
+
+pub use crate::anchors::is_relative;
 
 /// The states of a match are the bits of one number.
 const MAX_NAMES: usize = 127;
 /// As for a path. Far longer ones overflow the stack, or make the glob compiler panic.
 const MAX_BYTES: usize = 4095;
-
-/// A path or glob that cannot be used.
-#[derive(Debug, thiserror::Error)]
-#[error("cannot deny `{}`: {problem}", show(pattern))]
-pub struct PatternError {
-    pub(crate) pattern: PathBuf,
-    pub(crate) problem: String,
-}
 
 #[derive(Debug, Clone)]
 enum Part {
@@ -28,16 +22,34 @@ enum Part {
     AnyDepth,
 }
 
+impl Part {
+    fn matches(&self, name: &OsStr) -> bool {
+        match self {
+            Self::Name(own) => own == name,
+            Self::Glob(own, glob) => own == name || starts_alike(own, name) && glob.is_match(name),
+            Self::AnyDepth => true,
+        }
+    }
+}
+
+/// Whether `name` has the plain characters that `glob` starts with. This spares most names the matcher.
+fn starts_alike(glob: &OsStr, name: &OsStr) -> bool {
+    let plain = glob.as_bytes().split(|byte| b"*?[{}\\".contains(byte)).next();
+    name.as_bytes().starts_with(plain.unwrap_or_default())
+}
+
 /// Matches the paths that it describes, and everything beneath them.
 #[derive(Debug, Clone)]
-pub(crate) struct Pattern(Vec<Part>);
+pub struct Pattern(Vec<Part>);
 
 /// Where a path stands to a pattern.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Relation {
+pub enum Relation {
+    /// Neither it nor anything beneath it matches.
     Apart,
     /// Something beneath it may match.
     Above,
+    /// It matches, or a folder above it does.
     Within,
 }
 
@@ -66,11 +78,10 @@ fn resolved(path: &Path, follow: bool, budget: u8) -> PathBuf {
 
 impl Pattern {
     /// The patterns for `text`: several if it leads through a link, so that both ends are covered. A
-    /// relative one starts from the current folder, unless it starts with `**`.
-    pub(crate) fn parse(text: &Path) -> Result<Vec<Self>, PatternError> {
-        let error = |problem: String| PatternError { pattern: text.into(), problem };
+    /// relative one starts from the current folder, unless it starts with `**`. The error says what is wrong.
+    pub fn parse(text: &Path) -> Result<Vec<Self>, String> {
         if text.as_os_str().len() > MAX_BYTES {
-            return Err(error(format!("it is longer than {MAX_BYTES} bytes")));
+            return Err(format!("it is longer than {MAX_BYTES} bytes"));
         }
         // What exists as it is written is no glob, whatever characters it has.
         let exists =
@@ -88,15 +99,14 @@ impl Pattern {
         };
         let head = start.join(text.iter().take(fixed).collect::<PathBuf>());
         if head.is_relative() {
-            return Err(error("the current folder is gone".into()));
+            return Err("the current folder is gone".into());
         }
-        let tail =
-            text.iter().skip(fixed).map(part).collect::<Result<Vec<_>, _>>().map_err(error)?;
+        let tail = text.iter().skip(fixed).map(part).collect::<Result<Vec<_>, _>>()?;
 
         let mut heads = vec![resolved(&head, true, 40), resolved(&head, false, 40)];
         // Here /proc/self is the supervisor, which no guest can see. The pattern would match nothing.
         if heads[0].starts_with(format!("/proc/{}", std::process::id())) {
-            return Err(error("each process has its own; write it like `/proc/**/environ`".into()));
+            return Err("each process has its own; write it like `/proc/**/environ`".into());
         }
         // A link on the way can be replaced by a real folder.
         heads.extend((!head.iter().any(|name| name == "..")).then_some(head));
@@ -107,13 +117,22 @@ impl Pattern {
         let patterns: Vec<_> =
             heads.iter().map(|head| Self([names(head), tail.clone()].concat())).collect();
         if patterns.iter().any(|pattern| pattern.0.len() > MAX_NAMES) {
-            return Err(error(format!("it is more than {MAX_NAMES} folders deep")));
+            return Err(format!("it is more than {MAX_NAMES} folders deep"));
         }
         Ok(patterns)
     }
 
+    /// The pattern for just `path`, which is absolute and free of links, whatever characters it has.
+    pub fn exact(path: &Path) -> Result<Self, String> {
+        let names = Vec::from_iter(path.iter().skip(1).map(|name| Part::Name(name.into())));
+        match names.len() {
+            0..=MAX_NAMES => Ok(Self(names)),
+            _ => Err(format!("it is more than {MAX_NAMES} folders deep")),
+        }
+    }
+
     /// The names before the first glob.
-    pub(crate) fn head(&self) -> PathBuf {
+    pub fn head(&self) -> PathBuf {
         let names = self.0.iter().map_while(|part| {
             if let Part::Name(name) = part { Some(name.as_os_str()) } else { None }
         });
@@ -121,7 +140,7 @@ impl Pattern {
     }
 
     /// Whether `path` is a folder that the pattern leads through and spells out, as `**/a/b` does `/x/a`.
-    pub(crate) fn names_folder(&self, path: &Path) -> bool {
+    pub fn names_folder(&self, path: &Path) -> bool {
         let (Some(parent), Some(name)) = (path.parent(), path.file_name()) else { return false };
         let states = self.states(parent);
         self.0.iter().enumerate().any(|(index, part)| {
@@ -129,8 +148,14 @@ impl Pattern {
         })
     }
 
-    pub(crate) fn relation(&self, path: &Path) -> Relation {
-        match self.states(path) {
+    /// Where `path`, which is absolute and free of links, stands to this pattern.
+    pub fn relation(&self, path: &Path) -> Relation {
+        self.relation_at(self.states(path))
+    }
+
+    /// The same, for the path that has led to `states`.
+    pub fn relation_at(&self, states: u128) -> Relation {
+        match states {
             0 => Relation::Apart,
             states if states >> self.0.len() != 0 => Relation::Within,
             _ => Relation::Above,
@@ -138,27 +163,49 @@ impl Pattern {
     }
 
     /// Bit N is set if the first N parts can have matched `path`.
-    fn states(&self, path: &Path) -> u128 {
+    pub fn states(&self, path: &Path) -> u128 {
         let mut names = path.iter();
         if names.next() != Some(OsStr::new("/")) {
             return 0;
         }
-        let mut states = self.skip_any_depth(1);
-        let done = 1u128 << self.0.len();
-        for name in names {
-            if states & done != 0 || states == 0 {
-                break;
-            }
-            let live = self.0.iter().enumerate().filter(|(index, _)| states >> index & 1 != 0);
-            let next = live.fold(0, |next, (index, part)| match part {
-                Part::AnyDepth => next | 1 << index,
-                Part::Name(own) | Part::Glob(own, _) if own == name => next | 2 << index,
-                Part::Glob(_, glob) if glob.is_match(name) => next | 2 << index,
-                _ => next,
-            });
-            states = self.skip_any_depth(next);
+        names.fold(self.skip_any_depth(1), |states, name| self.step(states, name))
+    }
+
+    /// The states of the entry `name` in a folder that has `states`.
+    pub fn step(&self, states: u128, name: &OsStr) -> u128 {
+        if self.relation_at(states) != Relation::Above {
+            return states;
         }
-        states
+        let next = self.awaited(states).fold(0, |next, (index, part)| match part {
+            Part::AnyDepth => next | 1 << index,
+            _ if part.matches(name) => next | 2 << index,
+            _ => next,
+        });
+        self.skip_any_depth(next)
+    }
+
+    /// Whether the entry `name` completes a match in a folder that has `states`. It is cheaper than a
+    /// [`step`](Self::step), and enough for what is no folder.
+    pub fn ends_at(&self, states: u128, name: &OsStr) -> bool {
+        let last = self.0.iter().enumerate().rfind(|(_, part)| !matches!(part, Part::AnyDepth));
+        last.is_some_and(|(index, part)| states >> index & 1 != 0 && part.matches(name))
+    }
+
+    /// The only names that can lead on from a folder that has `states`, unless a wildcard comes next.
+    pub fn next_names(&self, states: u128) -> Option<Vec<&OsStr>> {
+        let name = |(_, part)| if let &Part::Name(ref name) = part { Some(&**name) } else { None };
+        self.awaited(states).map(name).collect()
+    }
+
+    /// Whether a part other than `**` has matched the last name of the path that has led to `states`.
+    pub fn has_just_spelled(&self, states: u128) -> bool {
+        let is_any_depth = |index| matches!(self.0.get(index), Some(Part::AnyDepth));
+        (1..self.0.len())
+            .any(|next| states >> next & 1 != 0 && !is_any_depth(next - 1) && !is_any_depth(next))
+    }
+
+    fn awaited(&self, states: u128) -> impl Iterator<Item = (usize, &Part)> {
+        self.0.iter().enumerate().filter(move |(index, _)| states >> index & 1 != 0)
     }
 
     /// `**` also matches no folder at all.
@@ -227,24 +274,21 @@ mod tests {
     #[test]
     fn a_huge_pattern_is_refused() {
         for huge in ["?".repeat(500_000), "a/".repeat(200_000)] {
-            assert_eq!(
-                Pattern::parse(huge.as_ref()).unwrap_err().problem,
-                "it is longer than 4095 bytes"
-            );
+            assert_eq!(Pattern::parse(huge.as_ref()).unwrap_err(), "it is longer than 4095 bytes");
         }
         assert_eq!(relation(&format!("/no/{}", "?".repeat(4091)), "/no/a"), Apart);
     }
 
     #[test]
     fn the_cause_of_a_refusal_is_safe_to_print() {
-        let problem = Pattern::parse("/no/[z-\x1b]".as_ref()).unwrap_err().problem;
+        let problem = Pattern::parse("/no/[z-\x1b]".as_ref()).unwrap_err();
         assert_eq!(problem, r"invalid range; 'z' > '\u{1b}'");
     }
 
     #[test]
-    fn a_bad_glob_is_named() {
+    fn a_bad_glob_is_refused() {
         for bad in ["/no/[a", "/no/{a,b", "/no/*/../x"] {
-            assert!(Pattern::parse(bad.as_ref()).unwrap_err().to_string().contains(bad));
+            assert!(Pattern::parse(bad.as_ref()).is_err(), "{bad}");
         }
     }
 }

@@ -1,0 +1,180 @@
+//! Hiding the files that match the policy's `hide` at the launch.
+//!
+//! A copy-on-write folder hides its own matches, at no cost for each open. All others are left to the plug-in that
+//! judges paths, by their exact paths. Where a search is not possible, that gets the patterns themselves.
+
+mod late;
+mod rules;
+mod search;
+mod walk;
+
+use std::collections::BTreeSet;
+use std::os::fd::AsRawFd;
+use std::path::{Path, PathBuf};
+use std::time::SystemTime;
+
+pub(crate) use late::LateMatches;
+use rules::Rules;
+use sbx_policy::pattern::is_relative;
+use search::{Found, Linked, Place};
+
+use super::files::Files;
+use super::workdir::Workdir;
+use super::{Parent, base};
+use crate::{Error, Policy};
+
+/// The most entries to look at in the working folder, and in each other place.
+const WORKDIR_LIMIT: usize = 4_000_000;
+const GRANT_LIMIT: usize = 200_000;
+/// The most paths for the mount to hide, as each may take a mount of its own.
+const MAX_MASKS: usize = 10_000;
+/// The most paths for the plug-in, which compares every call with each.
+const MAX_PATHS: usize = 256;
+
+/// Hides what `policy` asks for in `workdir`, and leaves the rest in `files`.
+pub(crate) fn arrange(
+    policy: &mut Policy,
+    parent: Option<&Parent<'_>>,
+    files: &mut Files,
+    workdir: Option<&Workdir>,
+) -> Result<Option<LateMatches>, Error> {
+    if policy.hide.is_empty() && policy.reveal.is_empty() {
+        return Ok(None);
+    }
+    policy.pin_hidden().map_err(Error::system("find the current folder"))?;
+    // The same spelling may mean another file here than it did for the parent.
+    if let Some(parent) = parent.filter(|parent| !parent.policy.hide.is_empty()) {
+        policy.reveal.retain(|pattern| parent.policy.reveal.contains(pattern));
+    }
+    let [hide, reveal] = [&policy.hide, &policy.reveal]
+        .map(|list| Vec::from_iter(list.iter().filter(|pattern| !is_relative(pattern)).cloned()));
+    let (rules, since) = (Rules::new(&hide, &reveal)?, SystemTime::now());
+
+    // Under another root, and in /proc, the guest's paths are not those of this process.
+    let is_in_proc = |(head, _): (PathBuf, bool)| head.starts_with("/proc");
+    let mut is_complete =
+        policy.chroot.is_none() && (files.grants.proc.is_empty() || !rules.heads().any(is_in_proc));
+    let mut searched = Vec::new();
+    let mut all = places(policy, &rules, files, workdir);
+    let outer = parent.and_then(|parent| parent.mount.as_ref());
+    if let Some((place, outer)) = all.first_mut().zip(outer) {
+        place.way = base::link_to(outer.root.as_raw_fd()).join(".");
+    }
+    for place in all {
+        let found = place.search(&rules)?;
+        searched.push((place, found));
+    }
+    // These may lie outside every grant, and have another name inside one.
+    let mut known = Vec::from_iter(named_outright(&rules));
+    known.extend(parent.into_iter().flat_map(|parent| parent.grants.hidden.iter().cloned()));
+    let (mut hidden, has_all_names) = with_other_names(&rules, &searched, &known)?;
+    files.grants.hidden = hidden.concat();
+    is_complete &= searched.iter().all(|(_, found)| !found.walked.is_too_large);
+
+    if let Some(workdir) = workdir.filter(|_| !hidden[0].is_empty()) {
+        let top = &searched[0].0.path;
+        let inner = hidden[0].iter().filter_map(|path| path.strip_prefix(top).ok());
+        let inner = Vec::from_iter(inner.map(Path::to_owned));
+        let fits = inner.len() <= MAX_MASKS && !hidden[0].contains(top);
+        if fits && workdir.hide(&inner)? && has_all_names {
+            hidden[0].clear();
+        }
+    }
+    let mut paths = hidden.concat();
+    if !has_all_names {
+        // The plug-in has a search of its own, and refuses every file that it is in doubt about.
+        paths.extend(known);
+    }
+    if !is_complete || paths.len() > MAX_PATHS {
+        let closed = searched
+            .iter()
+            .flat_map(|(place, found)| found.walked.closed.iter().map(|way| place.path_of(way)));
+        paths = closed.collect();
+        (files.hidden.patterns, files.hidden.revealed) = (hide, reveal);
+        searched.clear();
+    }
+    files.hidden.paths = paths;
+    tracing::debug!(left_to_the_broker = ?files.hidden, "hid files");
+
+    // What appears in a parent's folder is the parent's to tell of.
+    searched.drain(..usize::from(outer.is_some()).min(searched.len()));
+    let shown = files.mirror.as_ref().map(|mirror| &mirror.shown);
+    let writable = files.grants.writable.iter().filter(|root| Some(*root) != shown);
+    let writable = Vec::from_iter(writable.cloned());
+    Ok(Some(LateMatches { rules, places: searched, writable, since }))
+}
+
+/// Where to search. The working folder comes first.
+fn places(policy: &Policy, rules: &Rules, files: &Files, workdir: Option<&Workdir>) -> Vec<Place> {
+    let mirror = files.mirror.as_ref();
+    let mut places =
+        Vec::from_iter(mirror.map(|mirror| Place::new(mirror.real.clone(), WORKDIR_LIMIT)));
+    let mut holes = Vec::from_iter(["/proc", "/sys"].map(PathBuf::from));
+    holes.extend(mirror.into_iter().flat_map(|mirror| [mirror.real.clone(), mirror.shown.clone()]));
+    holes.extend(workdir.map(|workdir| workdir.store_path().into()));
+
+    let own = files
+        .grants
+        .readable
+        .iter()
+        .filter(|path| mirror.is_none_or(|mirror| **path != mirror.shown));
+    let granted = outermost(own.cloned());
+    let is_outside_workdir =
+        |head: &Path| mirror.is_none_or(|mirror| !head.starts_with(&mirror.real));
+    let needs_base = policy.base && rules.heads().any(|(head, _)| is_outside_workdir(&head));
+    let system = outermost(needs_base.then(base::places).into_iter().flatten());
+    let system = system.iter().filter(|path| !granted.iter().any(|root| path.starts_with(root)));
+    for (path, is_granted) in
+        granted.iter().map(|path| (path, true)).chain(system.map(|path| (path, false)))
+    {
+        // All files of the host are too many in any case.
+        let limit = if path == Path::new("/") { 0 } else { GRANT_LIMIT };
+        places.push(Place { holes: holes.clone(), is_granted, ..Place::new(path.clone(), limit) });
+    }
+    places
+}
+
+/// Those of `paths` that are beneath no other, in order.
+fn outermost(paths: impl Iterator<Item = PathBuf>) -> Vec<PathBuf> {
+    let mut paths = Vec::from_iter(BTreeSet::from_iter(paths));
+    paths.dedup_by(|inner, outer| inner.starts_with(outer));
+    paths
+}
+
+/// The hidden paths that a pattern spells out in full.
+fn named_outright(rules: &Rules) -> impl Iterator<Item = PathBuf> {
+    let whole = rules.heads().filter_map(|(head, is_whole)| is_whole.then_some(head));
+    whole.filter(|path| matches!(rules.start(path, false), rules::Verdict::Hide))
+}
+
+/// For each place, the paths to hide: the matches, their hard links, and the folders that could not be searched.
+/// The hard links to what is `known` count too. The flag says whether all hard links are among them.
+fn with_other_names(
+    rules: &Rules,
+    searched: &[(Place, Found)],
+    known: &[PathBuf],
+) -> Result<(Vec<Vec<PathBuf>>, bool), Error> {
+    let mut linked = Linked::default();
+    for (place, found) in searched {
+        found.matches.iter().try_for_each(|way| place.note_links(way, &mut linked))?;
+    }
+    let found = searched.iter().flat_map(|(_, found)| &found.matches);
+    let found = BTreeSet::from_iter(found);
+    for path in known.iter().filter(|path| !found.contains(path)) {
+        Place::new(path.clone(), GRANT_LIMIT).note_links(path, &mut linked)?;
+    }
+    let (mut hidden, mut has_all_names) = (Vec::new(), !linked.is_incomplete);
+    for (place, found) in searched {
+        // The base policy's folders are large, so they are searched only if they have a match themselves.
+        let is_concerned = place.is_granted || !found.matches.is_empty();
+        let links = if is_concerned { place.search_links(&linked)? } else { Found::default() };
+        has_all_names &= !links.walked.is_too_large;
+        let ways = [found, &links]
+            .into_iter()
+            .flat_map(|found| found.matches.iter().chain(&found.walked.closed));
+        let is_revealed = |path: &PathBuf| rules.reveals(path);
+        hidden
+            .push(outermost(ways.map(|way| place.path_of(way)).filter(|path| !is_revealed(path))));
+    }
+    Ok((hidden, has_all_names))
+}
