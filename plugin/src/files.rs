@@ -35,6 +35,8 @@ pub struct Files {
 pub struct Hidden {
     /// The files and folders that were found, as paths without links. They are no globs.
     pub paths: Vec<PathBuf>,
+    /// What was at and beneath those paths at the launch. It stays hidden wherever it is moved from outside.
+    pub files: Vec<std::fs::Metadata>,
     /// The patterns themselves, if some place could not be searched for them.
     pub patterns: Vec<PathBuf>,
     /// The patterns that make exceptions to those.

@@ -55,6 +55,20 @@ fn one_checkpoint_is_restored_many_times_at_once_and_needs_its_handlers() {
 }
 
 #[test]
+fn a_restored_program_has_the_same_files_hidden() {
+    let folder = tempfile::tempdir().unwrap();
+    let [path, secret, open] = ["saved", "a.key", "b.key"].map(|name| folder.path().join(name));
+    [&secret, &open].iter().for_each(|path| std::fs::write(path, "text\n").unwrap());
+    let policy = Policy::new().fs_readable(folder.path()).hide("**/*.key").reveal(&open);
+    let script = format!("echo; read a; cat {open:?}; cat {secret:?} || echo refused");
+    let original = waiting(piped(policy).adjustable(), ["/bin/sh", "-c", &script]);
+    original.handle().checkpoint(&path, b"").unwrap();
+    let checkpoint = Checkpoint::open(&path).unwrap();
+    let restored = piped(checkpoint.policy().clone()).restore(&checkpoint).unwrap();
+    assert_eq!(answer(restored, ""), "text\nrefused\n");
+}
+
+#[test]
 fn a_sandbox_that_is_unprepared_or_has_ended_is_refused() {
     let folder = tempfile::tempdir().unwrap();
     let failure = |child: &Child| {

@@ -7,13 +7,13 @@ use sbx::clones::Template;
 use sbx::handler::{Answer, Call, Handler, Interests, Result, Syscall};
 use sbx::{Child, Error, Outcome, Policy, Sandbox, Stdio};
 
-fn waiting(sandbox: Sandbox) -> Child {
+pub(crate) fn waiting(sandbox: Sandbox) -> Child {
     sandbox.stdin(Stdio::piped()).spawn(["cat"]).unwrap()
 }
 
 /// Runs the calling test again with a branch store of its own, which only the environment can choose.
 /// Returns true in that second run.
-fn has_own_store() -> bool {
+pub(crate) fn has_own_store() -> bool {
     if std::env::var_os("SBX_OWN_STORE").is_some() {
         return true;
     }
@@ -29,7 +29,7 @@ fn has_own_store() -> bool {
     false
 }
 
-fn says(sandbox: Sandbox, script: &str) -> String {
+pub(crate) fn says(sandbox: Sandbox, script: &str) -> String {
     String::from_utf8(sandbox.shell(script).unwrap().stdout)
         .unwrap()
         .split_whitespace()

@@ -8,6 +8,7 @@ mod fast_path;
 mod faults;
 mod guest;
 mod handlers;
+mod hide;
 mod hosts;
 mod live;
 mod plugins;

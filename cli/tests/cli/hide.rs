@@ -126,9 +126,23 @@ fn a_file_that_is_saved_again_outside_stays_hidden() {
 
 #[test]
 fn a_file_stays_hidden_when_its_folder_is_renamed_outside() {
-    each_mount(|world, flags| {
+    each_route(|world, flags| {
         let results = after_outside(world, flags, "mv d e", "e/server.key e/.ssh/id e/f");
         assert_eq!(results, ["EACCES", "EACCES", "ok"]);
+    });
+}
+
+#[test]
+fn a_folder_that_the_guest_has_changed_shows_no_secret_when_it_is_renamed_outside() {
+    each_mount(|world, flags| {
+        let script = "echo > d/new; echo; read x; sleep 1.1; cat e/server.key e/.ssh/id; echo end";
+        let flags = with(flags, &["--on-exit", "abort"]);
+        let mut guest = world.start(&world.confined(&flags, &["sh", "-c", script]));
+        guest.line();
+        fs::rename(world.path("d"), world.path("e")).unwrap();
+        guest.say("");
+        assert_eq!(guest.line(), "end");
+        assert_eq!(world.read("e/server.key"), "secret");
     });
 }
 
@@ -159,7 +173,9 @@ fn reveal_takes_files_out() {
 fn the_supervisor_makes_no_call_for_a_mount_or_without_a_match() {
     // The supervisor answers that Landlock is disabled whenever it makes the guest's calls.
     let code = "attempt(lambda: syscall(444, 0, 0, 1))";
-    each_mount(|world, flags| drop(world.py(flags, code).prints("ok")));
+    each_mount(|world, flags| {
+        world.py(flags, code).prints("ok");
+    });
     let (world, flags) = (World::new(), with(&HIDE, &["-w", "."]));
     world.py(&flags, code).prints("ok");
     with_secrets(world).py(&flags, code).prints("ENOTSUP");

@@ -401,6 +401,9 @@ impl Filesystem for BranchFs {
 
     fn opendir(&self, _: &Request, id: INodeNo, _: OpenFlags, reply: ReplyOpen) {
         let _turn = self.pace.turn();
+        if self.mask(id.0).is_some() {
+            return reply.error(fuser::Errno::EACCES);
+        }
         let is_current = self
             .volume
             .with(|tree| self.listings.lock().map_err(|_| Errno::IO)?.is_current(tree, id.0));

@@ -15,7 +15,7 @@ use sbx_handler_broker::{Operation, Request, Target};
 use sbx_plugin::Hidden;
 use sbx_policy::pattern::{Pattern, Relation};
 
-use crate::hard_links::{HardLinks, has_other_names};
+use crate::hard_links::{HardLinks, Identity, has_other_names, identity};
 use crate::rule::{PatternError, Rule, parse};
 use crate::search::{Missed, search};
 
@@ -25,6 +25,8 @@ const MAX_PATTERNS: usize = 4096;
 #[derive(Debug, Default)]
 pub struct Denied {
     patterns: Vec<Rule>,
+    /// The hidden files, which are denied under any name.
+    hidden: HashSet<Identity>,
     granted: Vec<PathBuf>,
     mirror: Option<Mirror>,
     /// The guest cannot link a denied file, so one search serves the whole run.
@@ -62,6 +64,7 @@ impl Denied {
             let error = |problem| PatternError { pattern: path.clone(), problem };
             self.patterns.push(Pattern::exact(path).map_err(error)?.into());
         }
+        self.hidden.extend(hidden.files.iter().map(identity));
         let exceptions: Arc<[Pattern]> = parse(&hidden.revealed)?.into();
         let rule = |pattern| Rule { pattern, exceptions: exceptions.clone() };
         self.patterns.extend(parse(&hidden.patterns)?.into_iter().map(rule));
@@ -249,7 +252,8 @@ impl Denied {
     }
 
     fn is_alias(&self, file: &Metadata) -> bool {
-        has_other_names(file) && self.ask_hard_links(|links| links.may_include(file))
+        self.hidden.contains(&identity(file))
+            || has_other_names(file) && self.ask_hard_links(|links| links.may_include(file))
     }
 
     /// Puts `question` to the search's result. If the search fails, the answer is yes.

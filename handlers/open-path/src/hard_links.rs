@@ -4,6 +4,7 @@ use std::collections::HashSet;
 use std::fs::Metadata;
 use std::io;
 use std::os::unix::fs::MetadataExt;
+use std::time::SystemTime;
 
 use nix::unistd::geteuid;
 
@@ -11,6 +12,13 @@ use crate::search::Missed;
 
 pub(crate) fn has_other_names(file: &Metadata) -> bool {
     !file.is_dir() && file.nlink() > 1
+}
+
+/// Tells a file from all others, and from a later one that gets its inode number.
+pub(crate) type Identity = (u64, u64, Option<SystemTime>);
+
+pub(crate) fn identity(file: &Metadata) -> Identity {
+    (file.dev(), file.ino(), file.created().or_else(|_| file.modified()).ok())
 }
 
 /// The result of a search of the denied places.

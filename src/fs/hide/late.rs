@@ -2,13 +2,14 @@
 
 use std::collections::HashSet;
 use std::os::unix::fs::MetadataExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use sbx_core::text::show;
 
 use super::rules::Rules;
 use super::search::{Found, Place};
+use crate::fs::files::Files;
 use crate::report::Finisher;
 
 /// File times can lag behind the clock, by up to this many seconds where they are coarse.
@@ -17,14 +18,34 @@ const MAX_NAMED: usize = 5;
 
 /// The places in which only someone outside can make a file, each with what was found there at the launch.
 pub(crate) struct LateMatches {
-    pub(super) rules: Rules,
-    pub(super) places: Vec<(Place, Found)>,
-    /// The folders in those places in which the guest can make files too.
-    pub(super) writable: Vec<PathBuf>,
-    pub(super) since: SystemTime,
+    rules: Rules,
+    places: Vec<(Place, Found)>,
+    /// The real working folder, and the real folders in which the guest can make files too.
+    base: Option<PathBuf>,
+    writable: Vec<PathBuf>,
+    since: SystemTime,
 }
 
 impl LateMatches {
+    /// The places were `searched` just after the time `since`.
+    pub(super) fn new(
+        rules: Rules,
+        searched: impl Iterator<Item = (Place, Found)>,
+        files: &Files,
+        since: SystemTime,
+    ) -> Self {
+        let base = files.mirror.as_ref().map(|mirror| mirror.real.clone());
+        let writable = files.grants.writable.clone();
+        let mut this = Self { rules, places: Vec::new(), base, writable, since };
+        this.places = searched.filter(|(place, _)| this.is_closed_to_guest(&place.path)).collect();
+        this
+    }
+
+    fn is_closed_to_guest(&self, path: &Path) -> bool {
+        self.base.as_ref().is_some_and(|base| path.starts_with(base))
+            || !self.writable.iter().any(|root| path.starts_with(root))
+    }
+
     /// It must run before the commit, which brings the guest's own files.
     pub(crate) fn finisher(self) -> Finisher {
         Box::new(move |report| report.notices.extend(self.notices()))
@@ -54,7 +75,7 @@ impl LateMatches {
                 Err(error) => notices.push(error.to_string()),
             }
         }
-        late.retain(|path| !self.writable.iter().any(|root| path.starts_with(root)));
+        late.retain(|path| self.is_closed_to_guest(path));
         late.sort();
         let mut names =
             Vec::from_iter(late.iter().take(MAX_NAMED).map(|path| show(path).to_string()));

@@ -14,7 +14,7 @@ use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
 pub(crate) use late::LateMatches;
-use rules::Rules;
+use rules::{Rules, Verdict};
 use sbx_policy::pattern::is_relative;
 use search::{Found, Linked, Place};
 
@@ -50,58 +50,58 @@ pub(crate) fn arrange(
         .map(|list| Vec::from_iter(list.iter().filter(|pattern| !is_relative(pattern)).cloned()));
     let (rules, since) = (Rules::new(&hide, &reveal)?, SystemTime::now());
 
-    // Under another root, and in /proc, the guest's paths are not those of this process.
-    let is_in_proc = |(head, _): (PathBuf, bool)| head.starts_with("/proc");
-    let mut is_complete =
-        policy.chroot.is_none() && (files.grants.proc.is_empty() || !rules.heads().any(is_in_proc));
-    let mut searched = Vec::new();
-    let mut all = places(policy, &rules, files, workdir);
     let outer = parent.and_then(|parent| parent.mount.as_ref());
+    let mut all = places(policy, &rules, files, workdir);
     if let Some((place, outer)) = all.first_mut().zip(outer) {
         place.way = base::link_to(outer.root.as_raw_fd()).join(".");
     }
-    for place in all {
-        let found = place.search(&rules)?;
-        searched.push((place, found));
-    }
+    let search = |place: Place| place.search(&rules).map(|found| (place, found));
+    let searched = all.into_iter().map(search).collect::<Result<Vec<_>, _>>()?;
+
     // These may lie outside every grant, and have another name inside one.
     let mut known = Vec::from_iter(named_outright(&rules));
     known.extend(parent.into_iter().flat_map(|parent| parent.grants.hidden.iter().cloned()));
-    let (mut hidden, has_all_names) = with_other_names(&rules, &searched, &known)?;
+    let (mut hidden, linked) = with_other_names(&rules, &searched, &known)?;
     files.grants.hidden = hidden.concat();
-    is_complete &= searched.iter().all(|(_, found)| !found.walked.is_too_large);
+    if let Some(workdir) = workdir
+        && mask(workdir, &searched[0].0.path, &hidden[0])?
+        && !linked.is_incomplete
+    {
+        hidden[0].clear();
+    }
 
-    if let Some(workdir) = workdir.filter(|_| !hidden[0].is_empty()) {
-        let top = &searched[0].0.path;
-        let inner = hidden[0].iter().filter_map(|path| path.strip_prefix(top).ok());
-        let inner = Vec::from_iter(inner.map(Path::to_owned));
-        let fits = inner.len() <= MAX_MASKS && !hidden[0].contains(top);
-        if fits && workdir.hide(&inner)? && has_all_names {
-            hidden[0].clear();
-        }
-    }
     let mut paths = hidden.concat();
-    if !has_all_names {
-        // The plug-in has a search of its own, and refuses every file that it is in doubt about.
-        paths.extend(known);
-    }
-    if !is_complete || paths.len() > MAX_PATHS {
-        let closed = searched
-            .iter()
-            .flat_map(|(place, found)| found.walked.closed.iter().map(|way| place.path_of(way)));
-        paths = closed.collect();
+    // The plug-in has a search for hard links of its own, and refuses every file that it is in doubt about.
+    paths.extend(known.into_iter().filter(|_| linked.is_incomplete));
+    let needs_patterns = paths.len() > MAX_PATHS
+        || searched.iter().any(|(_, found)| found.walked.is_too_large)
+        || has_paths_of_its_own(policy, &rules, files);
+    if needs_patterns {
+        // The patterns cover all the matches, but not the folders that could not be searched.
+        paths.retain(|path| !matches!(rules.start(path, true), Verdict::Hide));
         (files.hidden.patterns, files.hidden.revealed) = (hide, reveal);
-        searched.clear();
     }
-    files.hidden.paths = paths;
-    tracing::debug!(left_to_the_broker = ?files.hidden, "hid files");
+    (files.hidden.paths, files.hidden.files) = (paths, linked.seen);
+    tracing::debug!(paths = ?files.hidden.paths, needs_patterns, "left to hide call by call");
 
     // What appears in a parent's folder is the parent's to tell of.
-    searched.drain(..usize::from(outer.is_some()).min(searched.len()));
-    let shown = files.mirror.as_ref().map(|mirror| &mirror.shown);
-    let writable = files.grants.writable.iter().filter(|root| Some(*root) != shown);
-    let writable = Vec::from_iter(writable.cloned());
-    Ok(Some(LateMatches { rules, places: searched, writable, since }))
+    let watched = searched.into_iter().skip(outer.is_some().into());
+    Ok((!needs_patterns).then(|| LateMatches::new(rules, watched, files, since)))
+}
+
+/// Whether the guest's paths are not those of this process, as under another root and in /proc.
+fn has_paths_of_its_own(policy: &Policy, rules: &Rules, files: &Files) -> bool {
+    let is_in_proc = |(head, _): (PathBuf, bool)| head.starts_with("/proc");
+    policy.chroot.is_some() || !files.grants.proc.is_empty() && rules.heads().any(is_in_proc)
+}
+
+/// Has `workdir`, which lies over `top`, hide `paths`. Returns whether that is enough.
+fn mask(workdir: &Workdir, top: &Path, paths: &[PathBuf]) -> Result<bool, Error> {
+    if paths.is_empty() || paths.len() > MAX_MASKS || paths == [top] {
+        return Ok(false);
+    }
+    let inner = paths.iter().filter_map(|path| path.strip_prefix(top).ok());
+    workdir.hide(&Vec::from_iter(inner.map(Path::to_owned)))
 }
 
 /// Where to search. The working folder comes first.
@@ -144,16 +144,16 @@ fn outermost(paths: impl Iterator<Item = PathBuf>) -> Vec<PathBuf> {
 /// The hidden paths that a pattern spells out in full.
 fn named_outright(rules: &Rules) -> impl Iterator<Item = PathBuf> {
     let whole = rules.heads().filter_map(|(head, is_whole)| is_whole.then_some(head));
-    whole.filter(|path| matches!(rules.start(path, false), rules::Verdict::Hide))
+    whole.filter(|path| matches!(rules.start(path, false), Verdict::Hide))
 }
 
 /// For each place, the paths to hide: the matches, their hard links, and the folders that could not be searched.
-/// The hard links to what is `known` count too. The flag says whether all hard links are among them.
+/// The hard links to what is `known` count too.
 fn with_other_names(
     rules: &Rules,
     searched: &[(Place, Found)],
     known: &[PathBuf],
-) -> Result<(Vec<Vec<PathBuf>>, bool), Error> {
+) -> Result<(Vec<Vec<PathBuf>>, Linked), Error> {
     let mut linked = Linked::default();
     for (place, found) in searched {
         found.matches.iter().try_for_each(|way| place.note_links(way, &mut linked))?;
@@ -163,18 +163,16 @@ fn with_other_names(
     for path in known.iter().filter(|path| !found.contains(path)) {
         Place::new(path.clone(), GRANT_LIMIT).note_links(path, &mut linked)?;
     }
-    let (mut hidden, mut has_all_names) = (Vec::new(), !linked.is_incomplete);
+    let mut hidden = Vec::new();
     for (place, found) in searched {
         // The base policy's folders are large, so they are searched only if they have a match themselves.
         let is_concerned = place.is_granted || !found.matches.is_empty();
         let links = if is_concerned { place.search_links(&linked)? } else { Found::default() };
-        has_all_names &= !links.walked.is_too_large;
-        let ways = [found, &links]
-            .into_iter()
-            .flat_map(|found| found.matches.iter().chain(&found.walked.closed));
-        let is_revealed = |path: &PathBuf| rules.reveals(path);
-        hidden
-            .push(outermost(ways.map(|way| place.path_of(way)).filter(|path| !is_revealed(path))));
+        linked.is_incomplete |= links.walked.is_too_large;
+        let closed = found.walked.closed.iter().chain(&links.walked.closed);
+        let closed = closed.map(|way| place.path_of(way)).filter(|path| !rules.reveals(path));
+        let matches = found.matches.iter().chain(&links.matches).map(|way| place.path_of(way));
+        hidden.push(outermost(matches.chain(closed)));
     }
-    Ok((hidden, has_all_names))
+    Ok((hidden, linked))
 }

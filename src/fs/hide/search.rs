@@ -2,6 +2,7 @@
 
 use std::collections::HashSet;
 use std::ffi::OsStr;
+use std::fs::Metadata;
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -39,6 +40,8 @@ pub(super) struct Found {
 pub(super) struct Linked {
     /// The inode number comes first, because a listing has no more than that.
     files: HashSet<(u64, u64)>,
+    /// All hidden files and folders that were looked at, whatever their number of names.
+    pub(super) seen: Vec<Metadata>,
     /// Whether some hidden file could not be looked at.
     pub(super) is_incomplete: bool,
 }
@@ -149,9 +152,14 @@ impl Linked {
     fn note(&mut self, way: &Path) -> Result<bool, Error> {
         let is_refused = |error: &io::Error| error.kind() == ErrorKind::PermissionDenied;
         match optional(way.symlink_metadata()) {
-            Ok(Some(file)) if file.is_dir() => return Ok(true),
-            Ok(Some(file)) if file.nlink() > 1 => drop(self.files.insert((file.ino(), file.dev()))),
-            Ok(_) => {}
+            Ok(Some(file)) => {
+                let is_folder = file.is_dir();
+                self.files
+                    .extend((!is_folder && file.nlink() > 1).then(|| (file.ino(), file.dev())));
+                self.seen.push(file);
+                return Ok(is_folder);
+            }
+            Ok(None) => {}
             Err(error) if is_refused(&error) => self.is_incomplete = true,
             Err(error) => return Err(Error::path("hide", way)(error)),
         }
