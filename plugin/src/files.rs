@@ -41,6 +41,8 @@ pub struct Hidden {
     pub patterns: Vec<PathBuf>,
     /// The patterns that make exceptions to those.
     pub revealed: Vec<PathBuf>,
+    /// The places in the [`Mirror`], relative to its top, at which it shows an empty mask that cannot be listed.
+    pub masked: Vec<PathBuf>,
 }
 
 impl Hidden {

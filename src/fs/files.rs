@@ -26,6 +26,8 @@ pub(crate) struct Grants {
     pub(crate) proc: Vec<(PathBuf, bool)>,
     /// What was found to hide in them.
     pub(crate) hidden: Vec<PathBuf>,
+    /// Where the working folder shows masks, relative to it.
+    pub(crate) masked: Vec<PathBuf>,
 }
 
 pub(crate) struct Files {

@@ -63,7 +63,8 @@ fn a_nested_sandbox_does_not_see_what_its_parents_working_folder_hides() {
         };
         let nested = parent.sandbox(Policy::new().dry_run(isolation == FsIsolation::Overlayfs));
         let script = read_all(folder.path()) + "; rm -rf a.key .ssh; true";
-        assert_eq!(says(nested, &script), "open no no no");
+        let report = nested.shell(&script).unwrap();
+        assert_eq!(report.stdout, b"open\nno\nno\nno\n", "{isolation:?}: {report:?}");
         parent.wait();
         let free = Sandbox::new(Policy::new().fs_readable(folder.path()));
         assert_eq!(says(free, &read_all(folder.path())), "open secret secret secret");

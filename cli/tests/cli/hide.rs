@@ -215,6 +215,15 @@ fn a_file_that_a_stored_branch_has_moved_is_hidden() {
 }
 
 #[test]
+fn a_hidden_folder_casts_no_doubt_on_the_hard_links_beside_a_denial() {
+    each_mount(|world, flags| {
+        world.host(&["ln", "a", "twin"]).ok();
+        let flags = with(flags, &["--deny", "**/b"]);
+        world.contrast(&flags, &reads("twin b d/.ssh/id"), "ok EACCES EACCES", "ok ok ok");
+    });
+}
+
+#[test]
 fn a_bad_pattern_is_named() {
     World::new().sh(&["--hide", "/no/[a"], "true").refused("/no/[a");
 }

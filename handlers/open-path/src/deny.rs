@@ -27,6 +27,8 @@ pub struct Denied {
     patterns: Vec<Rule>,
     /// The hidden files, which are denied under any name.
     hidden: HashSet<Identity>,
+    /// The masks in the mirror, relative to its top. They hold nothing.
+    masked: HashSet<PathBuf>,
     granted: Vec<PathBuf>,
     mirror: Option<Mirror>,
     /// The guest cannot link a denied file, so one search serves the whole run.
@@ -65,6 +67,7 @@ impl Denied {
             self.patterns.push(Pattern::exact(path).map_err(error)?.into());
         }
         self.hidden.extend(hidden.files.iter().map(identity));
+        self.masked.extend(hidden.masked.iter().cloned());
         let exceptions: Arc<[Pattern]> = parse(&hidden.revealed)?.into();
         let rule = |pattern| Rule { pattern, exceptions: exceptions.clone() };
         self.patterns.extend(parse(&hidden.patterns)?.into_iter().map(rule));
@@ -301,6 +304,9 @@ impl Denied {
                     [&top, &way].map(|start| start.join(inner).components().collect::<PathBuf>());
                 // These have no hard links, and are large.
                 if path.starts_with("/proc") || path.starts_with("/sys") {
+                    return false;
+                }
+                if way != top && self.masked.contains(inner) {
                     return false;
                 }
                 let relation = self.relation(&path);

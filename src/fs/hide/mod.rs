@@ -54,6 +54,9 @@ pub(crate) fn arrange(
     let mut all = places(policy, &rules, files, workdir);
     if let Some((place, outer)) = all.first_mut().zip(outer) {
         place.way = base::link_to(outer.root.as_raw_fd()).join(".");
+        // They hold nothing, and cannot be listed.
+        let masked = parent.iter().flat_map(|parent| &parent.grants.masked);
+        place.holes = masked.map(|inner| place.way.join(inner)).collect();
     }
     let search = |place: Place| place.search(&rules).map(|found| (place, found));
     let searched = all.into_iter().map(search).collect::<Result<Vec<_>, _>>()?;
@@ -63,11 +66,14 @@ pub(crate) fn arrange(
     known.extend(parent.into_iter().flat_map(|parent| parent.grants.hidden.iter().cloned()));
     let (mut hidden, linked) = with_other_names(&rules, &searched, &known)?;
     files.grants.hidden = hidden.concat();
-    if let Some(workdir) = workdir
-        && mask(workdir, &searched[0].0.path, &hidden[0])?
-        && !linked.is_incomplete
-    {
-        hidden[0].clear();
+    if let Some(workdir) = workdir {
+        let inner = to_mask(&searched[0].0.path, &hidden[0]);
+        if !inner.is_empty() && workdir.hide(&inner)? && !linked.is_incomplete {
+            hidden[0].clear();
+        }
+        files.grants.masked = inner;
+        files.grants.masked.extend(parent.iter().flat_map(|parent| parent.grants.masked.clone()));
+        files.hidden.masked.clone_from(&files.grants.masked);
     }
 
     let mut paths = hidden.concat();
@@ -95,13 +101,12 @@ fn has_paths_of_its_own(policy: &Policy, rules: &Rules, files: &Files) -> bool {
     policy.chroot.is_some() || !files.grants.proc.is_empty() && rules.heads().any(is_in_proc)
 }
 
-/// Has `workdir`, which lies over `top`, hide `paths`. Returns whether that is enough.
-fn mask(workdir: &Workdir, top: &Path, paths: &[PathBuf]) -> Result<bool, Error> {
-    if paths.is_empty() || paths.len() > MAX_MASKS || paths == [top] {
-        return Ok(false);
+/// `paths`, relative to the working folder `top`. There are none if its mount cannot take them.
+fn to_mask(top: &Path, paths: &[PathBuf]) -> Vec<PathBuf> {
+    if paths.len() > MAX_MASKS || paths == [top] {
+        return Vec::new();
     }
-    let inner = paths.iter().filter_map(|path| path.strip_prefix(top).ok());
-    workdir.hide(&Vec::from_iter(inner.map(Path::to_owned)))
+    paths.iter().filter_map(|path| path.strip_prefix(top).ok()).map(Path::to_owned).collect()
 }
 
 /// Where to search. The working folder comes first.

@@ -121,7 +121,7 @@ impl Place {
 
     /// Adds the files at and beneath `way` to `linked`, if they have several names.
     pub(super) fn note_links(&self, way: &Path, linked: &mut Linked) -> Result<(), Error> {
-        if linked.note(way)? {
+        if !self.holes.iter().any(|hole| hole == way) && linked.note(way)? {
             let Found { matches, walked } = self.collect(&None, (way, ()))?;
             linked.is_incomplete |= walked.is_too_large || !walked.closed.is_empty();
             matches.iter().try_for_each(|file| linked.note(file).map(drop))?;
