@@ -193,8 +193,8 @@ impl Pattern {
 
     /// The only names that can lead on from a folder that has `states`, unless a wildcard comes next.
     pub fn next_names(&self, states: u128) -> Option<Vec<&OsStr>> {
-        let name = |(_, part)| if let &Part::Name(ref name) = part { Some(&**name) } else { None };
-        self.awaited(states).map(name).collect()
+        let parts = self.awaited(states).map(|(_, part)| part);
+        parts.map(|part| if let Part::Name(name) = part { Some(&**name) } else { None }).collect()
     }
 
     /// Whether a part other than `**` has matched the last name of the path that has led to `states`.
