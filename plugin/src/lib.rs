@@ -35,7 +35,7 @@ mod plugin;
 mod setup;
 
 pub use files::{
-    Files, HIDDEN_IN_PROC, KERNEL_INTERNALS, Mirror, ProcText, VirtualContent, VirtualFile,
+    Files, HIDDEN_IN_PROC, Hidden, KERNEL_INTERNALS, Mirror, ProcText, VirtualContent, VirtualFile,
 };
 pub use hooks::Hooks;
 pub use offers::{AddressNames, DeniedPaths, MemoryBudget, VirtualClock};

@@ -5,7 +5,7 @@ use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
 
 use sbx_core::{Access, Grant};
-use sbx_plugin::Mirror;
+use sbx_plugin::{Hidden, Mirror};
 
 use super::base::link_to;
 use super::private::{self, Private, PrivateRoute};
@@ -25,6 +25,10 @@ pub(crate) struct Grants {
     pub(crate) writable: Vec<PathBuf>,
     /// Parts of the view of /proc, relative to it, each with whether it may be written.
     pub(crate) proc: Vec<(PathBuf, bool)>,
+    /// What was found to hide in them.
+    pub(crate) hidden: Vec<PathBuf>,
+    /// Where the working folder shows masks, relative to it.
+    pub(crate) masked: Vec<PathBuf>,
 }
 
 pub(crate) struct Files {
@@ -38,6 +42,8 @@ pub(crate) struct Files {
     /// `None` unless the policy is `private`.
     pub(crate) route: Option<PrivateRoute>,
     pub(crate) private: Private,
+    /// What is hidden by no mount.
+    pub(crate) hidden: Hidden,
 }
 
 impl Files {
@@ -49,7 +55,7 @@ impl Files {
     pub(crate) fn for_plugins(&self) -> Result<sbx_plugin::Files, Error> {
         let copy = |file: &File| file.try_clone().map_err(Error::system("duplicate a descriptor"));
         let mut files = sbx_plugin::Files::default();
-        Grants { readable: files.readable, writable: files.writable, proc: files.proc } =
+        Grants { readable: files.readable, writable: files.writable, proc: files.proc, .. } =
             self.grants.clone();
         let (private, is_private) = (&self.private, self.has_private_mounts());
         (files.is_private, files.exposes_metadata) = (is_private, private.exposes_metadata);
@@ -66,6 +72,7 @@ impl Files {
             .chain(layer.map(copy))
             .chain(private.mounted.iter().map(|(_, top)| copy(top)))
             .collect::<Result<_, _>>()?;
+        files.hidden = self.hidden.clone();
         files.root = self.root.as_ref().map(|root| root.folder.clone());
         if let Some(Mirror { root, shown, real, exposed, .. }) = &self.mirror {
             files.mirror =
@@ -175,5 +182,6 @@ pub(crate) fn arrange(
         access.grant(folder.handle()?, &[Grant::Full]);
     }
     let temporary = scratch.first().map(|folder| folder.path().into());
-    Ok(Files { grants, scratch, temporary, mirror, root: None, route, private: Private::default() })
+    let (private, hidden) = (Private::default(), Hidden::default());
+    Ok(Files { grants, scratch, temporary, mirror, root: None, route, private, hidden })
 }

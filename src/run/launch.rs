@@ -15,6 +15,7 @@ use super::server::Endpoint;
 use super::{Handle, Sandbox, kernel};
 use crate::builtin::plugins as builtin;
 use crate::fs::files::{self, Files};
+use crate::fs::hide::{self, LateMatches};
 use crate::fs::layer::Layer;
 use crate::fs::private::{self, PrivateRoute, Spaces};
 use crate::fs::view::View;
@@ -41,6 +42,7 @@ struct FileSystem {
     files: Files,
     layer: Layer,
     workdir: Option<Workdir>,
+    late_matches: Option<LateMatches>,
     /// Where the guest starts, unless that is inherited.
     folder: Option<File>,
 }
@@ -68,6 +70,7 @@ impl Sandbox {
         let launch = self.describe_launch(launch, &selection, &built, &mut fs)?;
 
         let mut finishers = Vec::from_iter(self.observation(&selection, &built));
+        finishers.extend(fs.late_matches.take().map(LateMatches::finisher));
         let mut hooks = LiveHooks::new(built.find(), origin, std::mem::take(&mut built.hooks));
         let (FileSystem { files, layer, workdir, .. }, kept) = (fs, built.kept);
         let Files { grants, scratch, route, .. } = files;
@@ -133,6 +136,8 @@ impl Sandbox {
         let mut files =
             files::arrange(&self.policy, &mut access, ceiling, workdir.as_mut(), route)?;
         self.resumed.iter().for_each(|resumed| files.take_over(resumed));
+        let late_matches =
+            hide::arrange(&mut self.policy, parent.as_ref(), &mut files, workdir.as_ref())?;
         let layer = match spaces {
             Some(spaces) => {
                 Layer::build_private(&self.policy, spaces, &mut files, &mut access, streams)?
@@ -153,7 +158,7 @@ impl Sandbox {
             base::grant(&mut access, inherited, has_terminal)?;
         }
         tracing::debug!(grants = ?files.grants, route = ?files.route, "arranged the files");
-        Ok(FileSystem { access, files, layer, workdir, folder })
+        Ok(FileSystem { access, files, layer, workdir, late_matches, folder })
     }
 
     /// Adds the plug-ins that follow from how the sandbox is run and not from its policy, and builds them all.
@@ -301,6 +306,7 @@ impl Sandbox {
 fn gaps(selection: &Selection, built: &Built, files: &Files) -> impl Iterator<Item = (Gap, bool)> {
     let exposes = files.mirror.as_ref().is_some_and(|mirror| !mirror.exposed.is_empty());
     let needs = [
+        ("hide", !files.hidden.is_empty()),
         ("the view of /proc", !files.grants.proc.is_empty() && !files.has_private_mounts()),
         ("hiding the branch store and the real folder, which a grant covers", exposes),
     ];

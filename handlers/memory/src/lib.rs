@@ -26,8 +26,8 @@ use nix::sys::memfd::{MFdFlags, memfd_create};
 pub use plugin::plugin;
 use sbx_core::args::Mmap;
 use sbx_core::{
-    Answer, Arg, Call, Control, Emulation, Errno, Event, Feature, Handler, Interests, Result, Syscall, lock,
-    procfs,
+    Answer, Arg, Call, Control, Emulation, Errno, Event, Feature, Handler, Interests, Result,
+    Syscall, lock, procfs,
 };
 use sbx_handler_broker::SystemInfo;
 use watchdog::Watchdog;
