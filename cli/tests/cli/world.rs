@@ -7,6 +7,8 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
+use crate::routes::{Route, WITHOUT_NAMESPACES};
+
 pub(crate) const PYTHON: &str = "/usr/bin/python3";
 
 /// `attempt(action)` prints `ok`, or the name of the errno.
@@ -82,17 +84,37 @@ pub(crate) struct World {
     pub(crate) work: String,
     pub(crate) outside: String,
     pub(crate) home: String,
+    /// If there is one, guests are run with `--private`.
+    route: Option<Route>,
 }
 
 impl World {
     pub(crate) fn new() -> Self {
-        let root = tempfile::tempdir().unwrap();
+        Route::from_environment().map_or_else(|| Self::within(&std::env::temp_dir()), Self::private)
+    }
+
+    /// A private `/tmp` would cover what is outside the grants.
+    pub(crate) fn outside_tmp() -> Self {
+        Self::within("/var/tmp".as_ref())
+    }
+
+    pub(crate) fn private(route: Route) -> Self {
+        let world = Self { route: Some(route), ..Self::outside_tmp() };
+        if route == Route::Supervisor {
+            let source = world.write("../launcher.c", WITHOUT_NAMESPACES);
+            world.host(&["cc", &source, "-o", "../launcher"]).ok();
+        }
+        world
+    }
+
+    fn within(parent: &Path) -> Self {
+        let root = tempfile::tempdir_in(parent).unwrap();
         let [work, outside, home, _] = ["work", "outside", "home", "tmp"].map(|name| {
             let path = root.path().canonicalize().unwrap().join(name);
             std::fs::create_dir(&path).unwrap();
             path.to_str().unwrap().to_owned()
         });
-        Self { root, work, outside, home }
+        Self { root, work, outside, home, route: None }
     }
 
     /// `name`, relative to `work`.
@@ -135,12 +157,18 @@ impl World {
 
     /// The whole command line that runs `argv` under `flags`.
     pub(crate) fn confined(&self, flags: &[&str], argv: &[impl AsRef<str>]) -> Vec<String> {
-        let words = ["run"]
-            .into_iter()
-            .chain(flags.iter().copied())
-            .chain(["--"])
-            .chain(argv.iter().map(AsRef::as_ref));
-        [binary().to_str().unwrap()].into_iter().chain(words).map(Into::into).collect()
+        let private = self.route.map(|_| "--private");
+        let words = ["run"].into_iter().chain(private).chain(flags.iter().copied()).chain(["--"]);
+        self.cli_command(&Vec::from_iter(words.chain(argv.iter().map(AsRef::as_ref))))
+    }
+
+    /// The whole command line for the command with `args`.
+    pub(crate) fn cli_command(&self, args: &[&str]) -> Vec<String> {
+        let launcher =
+            (self.route == Some(Route::Supervisor)).then(|| self.root.path().join("launcher"));
+        let programs =
+            launcher.into_iter().chain([binary()]).map(|path| path.to_str().unwrap().to_owned());
+        programs.chain(args.iter().map(|arg| arg.to_string())).collect()
     }
 
     /// Runs `argv` unconfined.
@@ -149,7 +177,7 @@ impl World {
     }
 
     pub(crate) fn cli(&self, args: &[&str]) -> Ran {
-        self.host(&[&[binary().to_str().unwrap()], args].concat())
+        self.host(&self.cli_command(args))
     }
 
     pub(crate) fn run(&self, flags: &[&str], argv: &[impl AsRef<str>]) -> Ran {
@@ -240,7 +268,14 @@ pub(crate) struct Ran {
 
 impl From<std::process::Output> for Ran {
     fn from(output: std::process::Output) -> Self {
-        let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
+        // A test that is written for any route takes a read-only mount's refusal for Landlock's.
+        let has_mounts = Route::from_environment() == Some(Route::Kernel);
+        let text = |bytes: &[u8]| match String::from_utf8_lossy(bytes) {
+            text if has_mounts => text
+                .replace("EROFS", "EACCES")
+                .replace("Read-only file system", "Permission denied"),
+            text => text.into_owned(),
+        };
         Self { code: output.status.code(), out: text(&output.stdout), err: text(&output.stderr) }
     }
 }
