@@ -33,7 +33,9 @@ pub(crate) enum Order {
 pub type Give<'a> = &'a (dyn Fn(BorrowedFd<'_>, bool) -> Result<i64, Errno> + Sync);
 
 /// Opens or holds a descriptor, and gives it to a guest once that can take it.
-pub(crate) struct Installer(pub(crate) Box<dyn FnOnce(Give<'_>) -> Result<i64, Errno> + Send>);
+pub(crate) struct Installer(pub(crate) Box<Install>);
+
+type Install = dyn FnOnce(Give<'_>) -> Result<i64, Errno> + Send;
 
 impl Installer {
     /// Runs it for the call `id` on `listener`, and returns the raw result.
