@@ -33,13 +33,14 @@ pub use catalogue::{HandlerInfo, Service, handlers};
 pub use checkpoint::Checkpoint;
 pub use error::Error;
 pub use executor::{Event, Executor, Finished, Job, JobHandle};
+pub use fs::private::PrivateRoute;
 pub use io::stdio::Stdio;
 pub use remote::{Remote, RemoteCommand};
 pub use report::{Hint, Learned, Outcome, Report, Settlement};
 pub use run::{Child, Exec, Handle, Running, Sandbox};
 pub use sbx_core::{Denial, Feature, Gap, Host, LaunchError, Registry, Syscall, SyscallSet, text};
 pub use sbx_policy::{
-    Disposal, FsIsolation, Namespace, OnViolation, Policy, PolicyError, profiles,
+    Disposal, FsIsolation, MemoryMode, Namespace, OnViolation, Policy, PolicyError, profiles,
 };
 pub use status::Status;
 

@@ -43,7 +43,11 @@ const GROUPS: &[(&str, &[Flag])] = &[
         takes("r readable", "PATH", "fs_readable", "Allow reading and executing a file or folder"),
         takes("w writable", "PATH", "fs_writable", "Allow writing it too"),
         takes("deny", "PATH|GLOB", "fs_denied", "Carve this out of the grants, such as '**/.env'"),
+        takes("hide", "PATH|GLOB", "hide", "Hide what matches at the launch; what the program makes is its own"),
+        takes("reveal", "PATH|GLOB", "reveal", "Take this out of what is hidden"),
         sets("no-base", "base", false, "Drop the base policy: system programs, libraries, devices and TMPDIR"),
+        sets("private", "private", true, "Give the guest its own /tmp, /proc, /dev/shm, terminals, IPC, runtime folder and caches"),
+        sets("no-private", "private", false, "Turn that off, as under a profile that has it"),
     ]),
     ("Working folder", &[
         takes("workdir", "DIR", "workdir", "Start there, with a copy-on-write view of it"),
@@ -56,7 +60,8 @@ const GROUPS: &[(&str, &[Flag])] = &[
     ]),
     ("Limits", &[
         takes("m max-memory", "SIZE", "max_memory", "Memory in use by the whole tree, such as 512M"),
-        takes("P max-processes", "N", "max_processes", "Live processes, the first included [default: 64]"),
+        takes("memory-mode", "MODE", "memory_mode", "requests (the default) also refuses large requests; used only measures"),
+        takes("P max-processes", "N", "max_processes", "Live processes, the first included [default: 64, or --max-threads under --private]"),
         takes("max-threads", "N", "max_threads", "Live threads [default: 4096]"),
         takes("c max-cpu", "PERCENT", "max_cpu", "Share of one core for the whole tree"),
         takes("t timeout", "DURATION", "timeout", "Wall time, such as 30, 0.5 or 2m"),
@@ -149,7 +154,7 @@ const HANDLER_FLAGS: [(&str, &str, &str, &str, bool, &str); 6] = [
     ("external", "COMMAND", "external", "command", false, "Have this command decide on calls, over JSON Lines"),
 ];
 
-/// All of them, or with `words` those that these seem to use.
+/// Returns all policy flags, or only those that `words` seem to use if it is given.
 pub(crate) fn args(words: Option<&[OsString]>) -> impl Iterator<Item = Arg> {
     let is_wanted =
         move |flag: &&Flag| words.is_none_or(|words| words.iter().any(|word| flag.may_be(word)));
@@ -201,7 +206,7 @@ pub(crate) fn handler_args() -> impl Iterator<Item = Arg> {
         .chain(HANDLER_FLAGS.map(arg))
 }
 
-/// The profiles in their order, then the flags in theirs.
+/// Builds the policy by applying the profiles in order, and then the flags in order.
 pub(crate) fn policy(matches: &ArgMatches) -> Result<Policy, Failure> {
     let values = |name| matches.try_get_many::<OsString>(name).ok().flatten().into_iter().flatten();
     // A built-in profile must know whether the flags give a working folder. They set the real value below.

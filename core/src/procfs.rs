@@ -1,8 +1,13 @@
 //! Reading what `/proc` says about a task.
 
+mod maps;
+
 use std::fs::File;
 use std::io::{self, Read};
 use std::os::unix::fs::MetadataExt;
+
+#[doc(hidden)]
+pub use maps::MapsLine;
 
 use crate::sys::process::{Resource, share};
 

@@ -7,6 +7,18 @@ use std::sync::Arc;
 
 use sbx_core::{Call, Result};
 
+/// The world-readable entries of `/proc` that tell of the kernel's layout or secrets, or of other processes.
+#[doc(hidden)]
+#[rustfmt::skip]
+pub const HIDDEN_IN_PROC: &[&str] = &[
+    "cmdline", "iomem", "ioports", "kallsyms", "kcore", "key-users", "keys", "kmsg", "locks", "modules", "sched_debug",
+    "swaps", "sysrq-trigger", "sysvipc", "timer_list",
+];
+
+/// The folders that are kept out of a grant on a folder above them.
+#[doc(hidden)]
+pub const KERNEL_INTERNALS: [&str; 2] = ["/sys/kernel", "/sys/firmware"];
+
 /// What the guest has been granted. All paths are the guest's, absolute and free of links.
 #[derive(Debug, Default)]
 #[non_exhaustive]
@@ -21,10 +33,42 @@ pub struct Files {
     pub shared_memory: Option<PathBuf>,
     /// The folders that belong to this run alone, and may be in memory.
     pub private_folders: Vec<File>,
+    /// Whether the kernel gives the guest its own `/proc`, `/dev/shm`, terminals and IPC, and has mounted all
+    /// read-only that the guest may not write.
+    pub is_private: bool,
+    /// Whether a private guest may still get a descriptor that belongs to one of the host's mounts.
+    pub exposes_metadata: bool,
+    /// The files `shm`, `msg` and `sem` of `/proc/sysvipc`, opened in the guest's own IPC namespace, if it has one.
+    pub ipc_tables: Vec<File>,
     /// The folder of the host that is the guest's root, if it has one of its own.
     pub root: Option<PathBuf>,
     /// The copy-on-write working folder.
     pub mirror: Option<Mirror>,
+    /// The part of `hide` that no mount enforces. Whoever has [`Duty::Paths`](crate::Duty::Paths) must refuse it.
+    pub hidden: Hidden,
+}
+
+/// Hidden files that must be refused call by call.
+#[derive(Debug, Clone, Default)]
+#[non_exhaustive]
+pub struct Hidden {
+    /// The files and folders that were found, as paths without links. They are no globs.
+    pub paths: Vec<PathBuf>,
+    /// What was at and beneath those paths at the launch. It stays hidden wherever it is moved from outside.
+    pub files: Vec<std::fs::Metadata>,
+    /// The patterns themselves, if some place could not be searched for them.
+    pub patterns: Vec<PathBuf>,
+    /// The patterns that make exceptions to those.
+    pub revealed: Vec<PathBuf>,
+    /// The places in the [`Mirror`], relative to its top, at which it shows an empty mask that cannot be listed.
+    pub masked: Vec<PathBuf>,
+}
+
+impl Hidden {
+    /// Whether there is nothing to refuse.
+    pub fn is_empty(&self) -> bool {
+        self.paths.is_empty() && self.patterns.is_empty()
+    }
 }
 
 /// A mount that the guest has in the place of a real folder.
@@ -68,6 +112,8 @@ type Maker<T> = Arc<dyn Fn(&Call) -> Result<T> + Send + Sync>;
 pub struct VirtualFile {
     content: Content,
     has_status: bool,
+    /// The content, if it never changes.
+    pub(crate) fixed: Option<Arc<[u8]>>,
 }
 
 #[derive(Clone)]
@@ -79,18 +125,18 @@ enum Content {
 impl VirtualFile {
     /// A file that holds `content`.
     pub fn fixed(content: impl Into<Vec<u8>>) -> Self {
-        let content = content.into();
-        Self::generated(move |_| Ok(content.clone()))
+        let content: Arc<[u8]> = content.into().into();
+        Self { fixed: Some(content.clone()), ..Self::generated(move |_| Ok(content.to_vec())) }
     }
 
     /// A file whose content is made at each open and `stat`. `generate` must not block.
     pub fn generated(generate: impl Fn(&Call) -> Result<Vec<u8>> + Send + Sync + 'static) -> Self {
-        Self { content: Content::Bytes(Arc::new(generate)), has_status: true }
+        Self { content: Content::Bytes(Arc::new(generate)), has_status: true, fixed: None }
     }
 
     /// A file that opens as whatever `open` returns, in any mode. This suits an endless stream.
     pub fn opened_by(open: impl Fn(&Call) -> Result<OwnedFd> + Send + Sync + 'static) -> Self {
-        Self { content: Content::Descriptor(Arc::new(open)), has_status: false }
+        Self { content: Content::Descriptor(Arc::new(open)), has_status: false, fixed: None }
     }
 
     /// Leaves `stat` and `access` to the kernel, so that they need not be intercepted.

@@ -10,7 +10,10 @@ mod check;
 pub mod hosts;
 mod namespaces;
 mod nesting;
+#[doc(hidden)]
+pub mod pattern;
 pub mod profiles;
+mod tasks;
 mod values;
 mod workdir;
 
@@ -33,6 +36,7 @@ use values::{
     Codec, Count, Descriptor, Forward, Moment, NameServer, Percent, Ports, Seed, Size, Span,
     Switch, Text, UserPath, Word,
 };
+use workdir::ProjectGrants;
 pub use workdir::{Disposal, FsIsolation};
 
 /// What a violation of the syscall policy leads to.
@@ -44,6 +48,17 @@ pub enum OnViolation {
     Errno,
     /// The sandbox is killed.
     Kill,
+}
+
+/// How `max_memory` is enforced.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum MemoryMode {
+    /// A large request that cannot fit fails with `ENOMEM`, and a sandbox that is over the limit is ended.
+    #[default]
+    Requests,
+    /// A sandbox that is over the limit is ended. No call is intercepted.
+    Used,
 }
 
 /// A policy or profile that is not valid. The message names the key, and the file and line if any.
@@ -104,11 +119,13 @@ macro_rules! policy {
             pub env: BTreeMap<OsString, OsString>,
             /// Handlers to make from the [`Registry`](sbx_core::Registry), in order, with their settings.
             pub handlers: Vec<(String, Settings)>,
+            process_limit: tasks::Given,
+            project_grants: ProjectGrants,
         }
 
         impl Default for Policy {
             fn default() -> Self {
-                Self { $($l: Vec::new(),)* $($o: None,)* $($s: $default,)* env: BTreeMap::new(), handlers: Vec::new() }
+                Self { $($l: Vec::new(),)* $($o: None,)* $($s: $default,)* env: BTreeMap::new(), handlers: Vec::new(), project_grants: ProjectGrants::default(), process_limit: Default::default() }
             }
         }
 
@@ -127,17 +144,21 @@ macro_rules! policy {
                 #[doc = concat!("Sets [`", stringify!($o), "`](field@Self::", stringify!($o), ").")]
                 pub fn $o(self, value: argument!($o_type, $o)) -> Self {
                     #[allow(clippy::useless_conversion)]
-                    Self { $o: Some(value.into()), ..self }
+                    let mut policy = Self { $o: Some(value.into()), ..self };
+                    policy.withdraw_project_grants();
+                    policy
                 }
             )*
             $(
                 #[doc = concat!("Sets [`", stringify!($s), "`](field@Self::", stringify!($s), ").")]
-                pub fn $s(self, value: $s_type) -> Self {
+                pub fn $s(mut self, value: $s_type) -> Self {
+                    self.process_limit.note(stringify!($s));
                     Self { $s: value, ..self }
                 }
             )*
 
             fn assign(&mut self, key: &str, text: &OsStr) -> Result<(), String> {
+                self.process_limit.note(key);
                 match key {
                     $(stringify!($l) => self.$l.extend(<$l_codec as Codec<$l_type>>::parse_list(text)?),)*
                     $(stringify!($o) => self.$o = Some(<$o_codec>::parse(text)?),)*
@@ -150,6 +171,7 @@ macro_rules! policy {
                     }
                     _ => return Err("expected tables such as [handlers.NAME]".into()),
                 }
+                self.withdraw_project_grants();
                 Ok(())
             }
 
@@ -195,7 +217,7 @@ macro_rules! policy {
                 })*
                 $(entries.extend(self.$o.as_ref().map(|value| (stringify!($o), <$o_codec>::show(value))));)*
                 let default = Self::default();
-                $(if self.$s != default.$s {
+                $(if self.$s != default.$s || self.spells_default_of(stringify!($s)) {
                     entries.push((stringify!($s), <$s_codec>::show(&self.$s)));
                 })*
                 entries
@@ -218,10 +240,14 @@ policy! {
     single {
         /// Whether the base policy applies: programs, libraries, the usual devices and a private `TMPDIR`.
         base: bool = true, Switch, Both;
-        /// The most live processes, the first included.
+        /// Whether the guest has its own `/tmp`, `/proc`, `/dev/shm`, terminals, IPC, runtime folder and caches.
+        private: bool = false, Switch, Either;
+        /// The most live processes, the first included. Under `private`, the default is `max_threads`.
         max_processes: usize = 64, Count, Own;
         /// The most live threads in the sandbox.
         max_threads: usize = 4096, Count, Own;
+        /// How `max_memory` is enforced.
+        memory_mode: MemoryMode = MemoryMode::Requests, Word, Own;
         /// The system calls that are allowed.
         syscalls: SyscallSet = SyscallSet::Default, Word, Strictest;
         /// What a forbidden system call leads to.
@@ -300,6 +326,10 @@ policy! {
         fs_writable: PathBuf, UserPath, Checked;
         /// Paths and globs to carve out of the grants.
         fs_denied: PathBuf, UserPath, Added;
+        /// Paths and globs whose matches at the launch cannot be read, changed or lost. What the guest makes is its own.
+        hide: PathBuf, UserPath, Added;
+        /// Paths and globs to take out of `hide`, with all beneath them.
+        reveal: PathBuf, UserPath, Checked;
         /// System calls to forbid.
         deny_syscalls: Syscall, Word, Added;
         /// System calls to allow although the set does not.
@@ -382,7 +412,9 @@ impl Policy {
         self.port_remap || !self.publish.is_empty()
     }
 
-    fn known(key: &str) -> Result<&'static str, PolicyError> {
+    /// Returns `key` if a policy has it, and otherwise an error that suggests a similar one.
+    #[doc(hidden)]
+    pub fn known(key: &str) -> Result<&'static str, PolicyError> {
         Self::KEYS.iter().copied().find(|known| *known == key).ok_or_else(|| {
             let hint = text::suggest(key, Self::KEYS.iter().copied());
             PolicyError::new(None, format!("unknown key `{}`{hint}", text::escape(key)))

@@ -3,7 +3,9 @@
 pub(crate) mod base;
 pub(crate) mod environment;
 pub(crate) mod files;
+pub(crate) mod hide;
 pub(crate) mod layer;
+pub(crate) mod private;
 mod root;
 pub(crate) mod scratch;
 #[cfg(feature = "branchfs")]

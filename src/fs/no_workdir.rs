@@ -18,6 +18,7 @@ pub(crate) type Snapshot = std::convert::Infallible;
 
 pub(crate) struct Mounted {
     pub(crate) base: PathBuf,
+    pub(crate) root: std::fs::File,
 }
 
 /// There never is one.
@@ -26,6 +27,7 @@ pub(crate) enum Workdir {}
 impl Workdir {
     pub(crate) fn open(
         policy: &mut Policy,
+        _: View,
         _: Option<&Parent<'_>>,
         _: Option<OnProgress>,
         _: bool,
@@ -42,7 +44,19 @@ impl Workdir {
         Ok(None)
     }
 
+    pub(crate) fn has_quota(&self) -> bool {
+        match *self {}
+    }
+
     pub(crate) fn view(&self) -> View {
+        match *self {}
+    }
+
+    pub(crate) fn hide(&self, _: &[PathBuf]) -> Result<bool, Error> {
+        match *self {}
+    }
+
+    pub(crate) fn store_path(&self) -> &Path {
         match *self {}
     }
 

@@ -7,13 +7,13 @@ use sbx::clones::Template;
 use sbx::handler::{Answer, Call, Handler, Interests, Result, Syscall};
 use sbx::{Child, Error, Outcome, Policy, Sandbox, Stdio};
 
-fn waiting(sandbox: Sandbox) -> Child {
+pub(crate) fn waiting(sandbox: Sandbox) -> Child {
     sandbox.stdin(Stdio::piped()).spawn(["cat"]).unwrap()
 }
 
 /// Runs the calling test again with a branch store of its own, which only the environment can choose.
 /// Returns true in that second run.
-fn has_own_store() -> bool {
+pub(crate) fn has_own_store() -> bool {
     if std::env::var_os("SBX_OWN_STORE").is_some() {
         return true;
     }
@@ -29,7 +29,7 @@ fn has_own_store() -> bool {
     false
 }
 
-fn says(sandbox: Sandbox, script: &str) -> String {
+pub(crate) fn says(sandbox: Sandbox, script: &str) -> String {
     String::from_utf8(sandbox.shell(script).unwrap().stdout)
         .unwrap()
         .split_whitespace()
@@ -183,6 +183,20 @@ fn a_nested_sandbox_answers_to_its_parents_handlers_and_budgets() {
         for made in range(9):\n try: os.fork() or os._exit(time.sleep(30) or 0)\n except OSError: break\nprint(made)";
     assert_eq!(parent.sandbox(Policy::new()).python(code).unwrap().stdout, b"4242\nfull\n2\n");
     assert!(parent.control().cpu_time() > Duration::from_millis(5));
+}
+
+#[test]
+fn memfds_that_nested_sandboxes_keep_in_sockets_count_for_their_parent() {
+    let code = "import os, socket, sys\nkeep = socket.socketpair(); block = bytes(1 << 20)\n\
+        for _ in range(70):\n fd = os.memfd_create('m'); os.write(fd, block)\n \
+        socket.send_fds(keep[0], [b'.'], [fd]); os.close(fd)\nprint('full', flush=True); sys.stdin.read()";
+    let parent = waiting(Sandbox::new(Policy::new().max_memory(1 << 30)));
+    let nested = parent.sandbox(Policy::new()).stdin(Stdio::piped()).stdout(Stdio::piped());
+    let mut child = nested.spawn(["/usr/bin/python3", "-c", code]).unwrap();
+    let line = BufReader::new(child.stdout.take().unwrap()).lines().next().unwrap().unwrap();
+    assert_eq!(line, "full");
+    let in_use = parent.handle().status().memory_bytes;
+    assert!(in_use >= 50 << 20, "{in_use}");
 }
 
 #[test]

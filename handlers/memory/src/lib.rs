@@ -4,7 +4,7 @@
 //! processes share counts once. Address space that is only reserved is free, and so is the page cache.
 //!
 //! A large request that cannot fit gets `ENOMEM`. Growth that no call announces is found by a watchdog,
-//! which ends the sandbox.
+//! which ends the sandbox. With `memory_mode = "used"`, the watchdog works alone.
 #![forbid(unsafe_code)]
 
 mod blindness;
@@ -12,9 +12,10 @@ mod files;
 mod heap;
 mod meter;
 mod plugin;
+mod stores;
 mod watchdog;
 
-use std::ffi::CString;
+use std::ffi::{CStr, CString};
 use std::os::fd::OwnedFd;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Mutex, OnceLock};
@@ -25,7 +26,8 @@ use nix::sys::memfd::{MFdFlags, memfd_create};
 pub use plugin::plugin;
 use sbx_core::args::Mmap;
 use sbx_core::{
-    Answer, Arg, Call, Control, Errno, Event, Handler, Interests, Result, Syscall, lock, procfs,
+    Answer, Arg, Call, Control, Emulation, Errno, Event, Feature, Handler, Interests, Result,
+    Syscall, lock, procfs,
 };
 use sbx_handler_broker::SystemInfo;
 use watchdog::Watchdog;
@@ -38,6 +40,8 @@ pub struct Memory {
     /// `u64::MAX` for none.
     limit: AtomicU64,
     is_adjustable: bool,
+    /// If false, no call is intercepted.
+    judges_requests: bool,
     /// The sandbox that the budget is for, when a call comes from one nested in it.
     own: OnceLock<Control>,
     meter: Mutex<Meter>,
@@ -46,6 +50,9 @@ pub struct Memory {
     estimate: AtomicU64,
     uptime: Option<Uptime>,
 }
+
+/// The file that a `memfd_create` is about to return.
+struct NewMemfd(OwnedFd);
 
 struct Uptime(Box<dyn Fn() -> Duration + Send + Sync>);
 
@@ -61,6 +68,7 @@ impl Memory {
         Self {
             limit: limit.unwrap_or(u64::MAX).into(),
             is_adjustable: false,
+            judges_requests: true,
             own: OnceLock::new(),
             meter: Mutex::default(),
             watchdog: Mutex::default(),
@@ -88,9 +96,10 @@ impl Memory {
         self.measure(sandbox, 0)
     }
 
-    /// Also counts the files beneath `folder`, if that is on a tmpfs.
+    /// Also counts the files beneath `folder`, if that is on a tmpfs. For the top folder of a tmpfs, the
+    /// kernel's totals serve, and nothing is searched.
     pub fn counting(self, folder: OwnedFd) -> Self {
-        lock(&self.meter).files.add_folder(folder);
+        lock(&self.meter).add_folder(folder);
         self
     }
 
@@ -135,19 +144,27 @@ impl Memory {
     /// Makes the file for the guest, to keep sight of it wherever the guest puts its descriptor.
     fn memfd(&self, call: &Call) -> Result<Answer> {
         const MAX_NAME: usize = 250;
+        let flags = MFdFlags::from_bits_retain(call.arg(1));
+        let create =
+            |name: &CStr| memfd_create(name, flags | MFdFlags::MFD_CLOEXEC).map_err(Errno::of);
         let name = match call.read_string(call.arg(0), MAX_NAME) {
             Ok(name) => CString::new(name).map_err(Errno::of)?,
             Err(error) => match error.errno() {
                 Some(Errno::ENAMETOOLONG) => return Err(Errno::EINVAL.into()),
-                Some(_) => return Err(error),
+                // The kernel checks the flags before it reads the name.
+                Some(_) => return Err(create(c"").err().map_or(error, Into::into)),
                 // The memory of a program that may be executed but not read is closed to the supervisor.
                 None => c"unknown".into(),
             },
         };
-        let flags = MFdFlags::from_bits_retain(call.arg(1));
-        let fd = memfd_create(name.as_c_str(), flags | MFdFlags::MFD_CLOEXEC).map_err(Errno::of)?;
-        lock(&self.meter).files.adopt(&fd).map_err(Errno::of)?;
-        Ok(Answer::Descriptor { fd, close_on_exec: flags.contains(MFdFlags::MFD_CLOEXEC) })
+        // The budgets of the sandboxes around this one come next, and must follow the same file.
+        let file = call.pinned(|| Ok(NewMemfd(create(&name)?)))?;
+        lock(&self.meter).files.adopt(&file.0).map_err(Errno::of)?;
+        let close_on_exec = flags.contains(MFdFlags::MFD_CLOEXEC);
+        let give = move |_| async move {
+            Ok(Answer::Descriptor { fd: file.0.try_clone().map_err(Errno::of)?, close_on_exec })
+        };
+        Ok(Answer::Emulate(Emulation::new(give).fallback()))
     }
 
     /// Runtimes size their heaps by `sysinfo`, so it shows the budget as the machine's memory.
@@ -178,16 +195,13 @@ fn grows_for_free(call: &Call) -> bool {
 
 /// Whether `address` lies in a mapping that is of a file, or not writable.
 fn is_free(maps: &str, address: u64) -> bool {
-    let judge = |line: &str| {
-        let mut fields = line.split_whitespace();
-        let (start, end) = fields.next()?.split_once('-')?;
-        let range = u64::from_str_radix(start, 16).ok()?..u64::from_str_radix(end, 16).ok()?;
-        let (permissions, inode) = (fields.next()?, fields.nth(2)?);
+    let mut mappings = maps.lines().filter_map(procfs::MapsLine::parse);
+    mappings.find(|mapping| mapping.range.contains(&address)).is_some_and(|mapping| {
         // Shared anonymous memory shows as a file of this name.
-        let is_anonymous = inode == "0" || fields.next() == Some("/dev/zero");
-        range.contains(&address).then(|| !is_anonymous || !permissions.contains('w'))
-    };
-    maps.lines().find_map(judge).unwrap_or(false)
+        let is_anonymous =
+            mapping.inode == 0 || mapping.name.split(' ').next() == Some("/dev/zero");
+        !is_anonymous || !mapping.is_writable
+    })
 }
 
 impl Handler for Memory {
@@ -195,6 +209,10 @@ impl Handler for Memory {
         let Some(limit) = self.limit().or(self.is_adjustable.then_some(u64::MAX)) else {
             return Interests::new();
         };
+        if !self.judges_requests {
+            // Without ptrace, the tree can be neither listed nor held still.
+            return Interests::new().needs(Feature::Ptrace);
+        }
         // Smaller requests are too frequent to judge one by one, and are left to the watchdog.
         let large = (limit / 64).clamp(SMALL, 1 << 20);
         let flags = Arg::int(3);
@@ -247,6 +265,9 @@ impl Handler for Memory {
     }
 
     fn watch(&self, sandbox: &Control) -> Option<Duration> {
+        if !self.judges_requests && self.limit().is_some() {
+            self.own.get_or_init(|| sandbox.clone());
+        }
         Some(lock(&self.watchdog).inspect(self, sandbox))
     }
 }
@@ -276,6 +297,13 @@ mod tests {
             Verdict::Continued
         );
         assert_eq!(map(1 << 40, libc::PROT_WRITE, libc::MAP_SHARED), Verdict::Continued);
+    }
+
+    #[test]
+    fn the_watchdog_alone_intercepts_nothing() {
+        let memory = Memory { judges_requests: false, ..Memory::new(Some(64 << 20)) };
+        assert_eq!(memory.interests().syscalls(), []);
+        assert!(memory.interests().has_need(Feature::Ptrace));
     }
 
     #[test]
