@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::os::unix::process::ExitStatusExt;
 
-use sbx_core::{Denial, Reason, Summary};
+use sbx_core::{Denial, Reason, Summary, Unfinished};
 #[cfg(feature = "branchfs")]
 use sbx_fs_branch::Change;
 use sbx_handler_broker::socket::PortMapping;
@@ -111,6 +111,14 @@ pub struct Report {
     #[serde(skip)]
     #[cfg_attr(not(feature = "branchfs"), allow(dead_code))]
     pub(crate) was_any_command_killed: bool,
+    /// Whether the program ended after a signal that asked it to.
+    #[serde(skip)]
+    #[cfg_attr(not(feature = "branchfs"), allow(dead_code))]
+    pub(crate) was_interrupted: bool,
+    /// The files that background processes were writing when they were killed.
+    #[serde(skip)]
+    #[cfg_attr(not(feature = "branchfs"), allow(dead_code))]
+    pub(crate) unfinished: Unfinished,
     /// What was refused and what would allow it, under [`Sandbox::explain`](crate::Sandbox::explain).
     pub hints: Vec<Hint>,
     /// What the run needed, under [`Sandbox::learning`](crate::Sandbox::learning).
@@ -165,6 +173,8 @@ impl Report {
             plugins: BTreeMap::new(),
             notices: Vec::new(),
             was_any_command_killed: false,
+            was_interrupted: false,
+            unfinished: summary.unfinished,
             hints: Vec::new(),
             learned: None,
             #[cfg(feature = "branchfs")]

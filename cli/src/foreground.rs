@@ -109,6 +109,9 @@ impl Foreground {
             let _ = self.bell.event.read();
             while let Ok(Some(info)) = self.signals.read_signal() {
                 let signal = info.ssi_signo as i32;
+                if !control.contains(info.ssi_pid) {
+                    child.note_signal(signal, info.ssi_code == libc::SI_KERNEL);
+                }
                 asked_to_stop |= signal == libc::SIGTSTP;
                 self.interrupted |= signal == libc::SIGINT && info.ssi_code == libc::SI_KERNEL;
                 // With the program gone, there is nobody to pass it on to. What keeps this process is a

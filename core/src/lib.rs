@@ -36,6 +36,8 @@ pub mod text;
 mod tracker;
 
 pub use command::{Gap, LaunchError};
+#[doc(hidden)]
+pub use control::Unfinished;
 pub use control::{
     Control, Denial, Ending, Give, Joined, Limit, Pause, Process, Reason, Summary, Thread, Ticket,
 };

@@ -25,6 +25,7 @@ pub struct Branch {
     pub(crate) record: Record,
     pub(crate) mounted: Option<Mounted>,
     pub(crate) disposable: bool,
+    pub(crate) expects_abort: bool,
     held: Lock,
 }
 
@@ -36,7 +37,15 @@ impl Branch {
         record: Record,
         disposable: bool,
     ) -> Self {
-        Self { store, name: name.into(), record, mounted: None, disposable, held }
+        Self {
+            store,
+            name: name.into(),
+            record,
+            mounted: None,
+            disposable,
+            expects_abort: false,
+            held,
+        }
     }
 
     /// Its name.
@@ -323,7 +332,7 @@ impl Branch {
                 tree.write_to(head, length, !self.disposable)?;
                 tree.remove_strays()?;
                 if imports {
-                    mount::import(&self.held.0, &mut tree, &mut self.record, overlay)?;
+                    mount::import(&self.held.0, &mut tree, &mut self.record, overlay, None)?;
                 }
                 tree.settle()
             };

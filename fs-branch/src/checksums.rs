@@ -15,13 +15,15 @@ use crate::{data, disk, frame};
 
 /// The name of the list, which is a series of frames. The number is the version of its format.
 pub(crate) const FILE: &str = "checksums-1";
+/// A list in the same format, of the files that were mapped for writing when a BranchFS mount began.
+pub(crate) const MAPPED_FILE: &str = "mapped-1";
 /// A file with more data than this is not read only to take its checksum.
 const MAX_READ: u64 = 16 << 20;
 
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
 pub(crate) struct Seen {
     pub(crate) stamp: Stamp,
-    /// `None` for a large file that was mapped for writing, and must be taken as edited.
+    /// `None` for a file that must be taken as edited, such as a large one that was mapped for writing.
     pub(crate) checksum: Option<u32>,
 }
 
@@ -54,8 +56,14 @@ impl Checksums {
     pub(crate) fn load(folder: &File, layers: impl Iterator<Item = u64>) -> io::Result<Self> {
         let mut all = Self::default();
         for layer in layers {
-            for seen in read(folder, &format!("{}/{FILE}", disk::hex(layer)))? {
-                all.0.entry(seen.stamp.identity()).or_insert(seen);
+            for list in [FILE, MAPPED_FILE] {
+                for seen in read(folder, &format!("{}/{list}", disk::hex(layer)))? {
+                    let first = all.0.entry(seen.stamp.identity()).or_insert(seen);
+                    // Other contents under the same times come from a write through a mapping.
+                    if first.stamp == seen.stamp && first.checksum != seen.checksum {
+                        first.checksum = None;
+                    }
+                }
             }
         }
         Ok(all)

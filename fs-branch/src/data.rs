@@ -2,14 +2,15 @@
 
 use std::fs::File;
 use std::io;
+use std::os::fd::AsFd;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use rustix::fs::{self, MemfdFlags, OFlags, SeekFrom};
 use rustix::io::Errno;
 
-use crate::disk;
 use crate::inode::Xattrs;
+use crate::{disk, sys};
 
 const CHUNK: u64 = 1 << 16;
 
@@ -49,6 +50,17 @@ pub(crate) fn open_regular(root: &File, path: impl AsRef<Path>) -> io::Result<Op
         }
         other => other,
     }
+}
+
+/// Fills the empty `to` from the regular file at `path`, and leaves the caller's locks on that file alone.
+pub(crate) fn copy_from_base(root: &File, path: &Path, to: &File) -> io::Result<()> {
+    sys::run_apart([root.as_fd(), to.as_fd()], |[root, to]| {
+        let from = disk::open(&root, path, OFlags::NONBLOCK | OFlags::NOCTTY)?;
+        if !from.metadata()?.is_file() {
+            return Err(Errno::STALE.into());
+        }
+        disk::copy(&from, &to, u64::MAX)
+    })
 }
 
 /// The start of the first chunk at or after `at` that is not all hole.

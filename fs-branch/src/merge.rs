@@ -158,11 +158,9 @@ impl Merge {
                 &disk::folder(self.child.layers(), hex(layer))?,
                 hex(from).as_ref(),
             )?;
-        } else if source.meta.is_file()
-            && let Some(file) = self.child.file(from)?
-        {
+        } else if source.meta.is_file() && source.content != Content::Empty {
             let blob = parent.new_blob(id)?;
-            disk::copy(&file, &blob, u64::MAX)?;
+            self.child.copy_data(from, &blob)?;
             parent.adopt(id, blob)?;
         }
         copies.extend((!source.meta.is_dir()).then_some((from, id)));

@@ -3,6 +3,8 @@
 pub(crate) mod base;
 pub(crate) mod environment;
 pub(crate) mod files;
+#[cfg(feature = "branchfs")]
+mod half_done;
 pub(crate) mod layer;
 mod root;
 pub(crate) mod scratch;

@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex};
 use sbx_core::lock;
 use sbx_fs_branch::{Branch, Commit, Error, Progress, Store};
 
+use super::half_done;
 use super::workdir::Workdir;
 use crate::report::Finisher;
 use crate::{Disposal, FsIsolation, Policy, Report, Settlement};
@@ -13,9 +14,6 @@ pub(crate) type OnProgress = Box<dyn FnMut(Progress) + Send>;
 
 /// Makes a disposable branch of the given name, with the files as they are now.
 pub(crate) type Snapshot = Box<dyn Fn(&str) -> std::io::Result<Branch> + Send + Sync>;
-
-const KILLED_COMMAND: &str = "nothing was committed, because a command in the sandbox was killed \
-    and may have left files half-written; --on-error commit would commit them all the same";
 
 impl Workdir {
     pub(crate) fn finisher(self, policy: Policy, snapshot: &mut Option<Snapshot>) -> Finisher {
@@ -33,9 +31,11 @@ impl Workdir {
     }
 
     fn settle(self, policy: &Policy, report: &mut Report) {
-        let Self { mut branch, parent, store, is_nested, isolation, on_progress, holder, .. } =
-            self;
+        let Self {
+            mut branch, parent, store, is_nested, isolation, on_progress, holder, path, ..
+        } = self;
         let mut wanted = policy.disposal(report.success());
+        let discarded = (wanted == Disposal::Abort).then(|| branch.list_before_abort());
         let unmounted = branch.unmount();
         drop(holder);
         // BranchFS may have stored only the first of the changes, such as half of a move. An overlay
@@ -53,25 +53,30 @@ impl Workdir {
             error: None,
             notices: Vec::new(),
         };
-        let diff = unmounted.and_then(|()| branch.diff());
+        let diff = discarded
+            .unwrap_or_else(|| unmounted.and_then(|()| Ok(branch.diff()?.changes().to_vec())));
         let is_listed = diff.is_ok();
         match diff {
-            Ok(diff) => report.changes = diff.changes().to_vec(),
+            Ok(changes) => report.changes = changes,
             Err(error) if is_torn => {
                 settlement.error = Some(format!("{error}; the last changes may be missing"));
             }
             Err(error) if policy.dry_run => settlement.error = Some(error.to_string()),
             Err(error) => settlement.notices.push(error.to_string()),
         }
-        // The program's own success says nothing about a command that was killed beside it.
-        let is_doubtful = wanted == Disposal::Commit
-            && report.was_any_command_killed
+        // An exit code of 0 does not show that all the work was finished.
+        let may_object = wanted == Disposal::Commit
             && policy.disposal(false) != Disposal::Commit
             && !(is_listed && report.changes.is_empty());
-        if is_doubtful {
+        if may_object && let Some(objection) = half_done::objection(report, &path) {
             wanted = if is_nested { Disposal::Abort } else { Disposal::Keep };
             settlement.disposal = wanted;
-            settlement.error = Some(KILLED_COMMAND.into());
+            settlement.error = Some(format!(
+                "nothing was committed, because {objection}; --on-error commit would commit such \
+                 changes all the same"
+            ));
+        } else if wanted != Disposal::Abort {
+            settlement.notices.extend(half_done::notice(report, &path));
         }
         let mut keeper = branch.name().to_owned();
         match dispose(&store, (branch, parent), wanted, on_progress, &mut keeper) {

@@ -39,7 +39,7 @@ pub(crate) struct Workdir {
     view: View,
     root: File,
     /// Where the guest has the mount.
-    path: PathBuf,
+    pub(crate) path: PathBuf,
     has_quota: bool,
     /// It holds mount points, so it must be dropped after the branch.
     pub(crate) holder: Option<Scratch>,
@@ -64,6 +64,9 @@ impl Workdir {
             Some(outer) => (hold_within(&store, policy, outer)?, None),
             None => hold(&store, policy, is_restored)?,
         };
+        if [true, false].map(|succeeded| policy.disposal(succeeded)) == [Disposal::Abort; 2] {
+            branch.expect_abort();
+        }
         let has_quota = policy.max_disk.or(branch.info().max_disk).is_some();
         let base = branch.base().to_owned();
         policy.anchor_denials(Some(&base));

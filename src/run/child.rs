@@ -5,6 +5,7 @@ use std::os::unix::process::ExitStatusExt;
 use std::process::ExitStatus;
 use std::sync::{Arc, Condvar, Mutex, PoisonError, mpsc};
 use std::task::{Poll, Waker};
+use std::time::Instant;
 
 use sbx_core::{Control, Ending, Reason, Summary, lock};
 
@@ -39,7 +40,7 @@ struct Completion {
 
 /// Delivers the last output of a sandbox that has no process left, and decides how its run has ended.
 fn conclude(mut summary: Summary, live: &Live, relay: Option<Running>) -> Report {
-    let policy = live.close();
+    let (policy, end) = (live.close(), Instant::now());
     // Running idle is how a sandbox that is kept open ends well.
     summary.ending.take_if(|ending| *ending == Idle::ending());
     if summary.ending.is_some() || was_ended_from_outside(summary.status) {
@@ -71,6 +72,7 @@ fn conclude(mut summary: Summary, live: &Live, relay: Option<Running>) -> Report
         ..Report::new(summary, policy.max_memory)
     };
     live.finish_plugins(&mut report);
+    report.was_interrupted = live.interruptions.explain(end);
     report
 }
 
@@ -147,8 +149,24 @@ impl Child {
     }
 
     /// Sends `signal` to the program, unless it has ended.
+    ///
+    /// After `SIGHUP`, `SIGINT`, `SIGQUIT` or `SIGTERM`, the changes to a working folder are kept as a branch and not
+    /// committed, even if the program exits with 0.
     pub fn signal(&self, signal: i32) -> io::Result<()> {
+        if self.control().contains(self.id()) {
+            self.handle.live.interruptions.note_signal(signal);
+        }
         self.control().signal(signal)
+    }
+
+    /// Notes that the program has had `signal`, from its terminal or along with its process group.
+    #[doc(hidden)]
+    pub fn note_signal(&self, signal: i32, is_typed: bool) {
+        let interruptions = &self.handle.live.interruptions;
+        match signal {
+            libc::SIGINT | libc::SIGQUIT if is_typed => interruptions.note_ctrl_c(),
+            _ => interruptions.note_signal(signal),
+        }
     }
 
     /// Kills every process in the sandbox. Unless it had ended already, the run counts as failed.

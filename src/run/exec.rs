@@ -6,10 +6,12 @@ use std::os::unix::process::ExitStatusExt;
 use std::process::{ExitStatus, Output};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, OnceLock};
+use std::time::Instant;
 
 use sbx_core::{Control, Joined, lock};
 
 use super::Handle;
+use super::interruption::Interruptions;
 use crate::io::stdio::{Finish, Streams, read_both};
 use crate::{Error, Stdio};
 
@@ -56,7 +58,11 @@ impl Exec {
         // The list is held from before the start, so that the sandbox's end cannot miss this command.
         let mut running = lock(&self.sandbox.live.commands.running);
         let joined = control.join(self.command, self.env, ends)?;
-        let command = Arc::new(Command { joined, status: OnceLock::new() });
+        let command = Arc::new(Command {
+            joined,
+            end: OnceLock::new(),
+            interruptions: Interruptions::default(),
+        });
         self.sandbox.live.commands.forget_ended(&mut running, control);
         running.push(command.clone());
         drop(running);
@@ -100,14 +106,25 @@ struct Shared {
 
 struct Command {
     joined: Joined,
-    status: OnceLock<ExitStatus>,
+    /// Its status, and whether it was killed or interrupted.
+    end: OnceLock<(ExitStatus, bool)>,
+    interruptions: Interruptions,
 }
 
 impl Command {
     fn wait(&self) -> ExitStatus {
-        *self
-            .status
-            .get_or_init(|| self.joined.wait().unwrap_or(ExitStatus::from_raw(libc::SIGKILL)))
+        self.end().0
+    }
+
+    fn was_cut_short(&self) -> bool {
+        self.end().1
+    }
+
+    fn end(&self) -> (ExitStatus, bool) {
+        *self.end.get_or_init(|| {
+            let status = self.joined.wait().unwrap_or(ExitStatus::from_raw(libc::SIGKILL));
+            (status, was_ended_from_outside(status) || self.interruptions.explain(Instant::now()))
+        })
     }
 }
 
@@ -127,15 +144,14 @@ pub(super) struct Commands {
 impl Commands {
     fn forget_ended(&self, running: &mut Vec<Arc<Command>>, sandbox: &Control) {
         for ended in running.extract_if(.., |command| !sandbox.contains(command.joined.id())) {
-            self.was_any_killed.fetch_or(was_ended_from_outside(ended.wait()), SeqCst);
+            self.was_any_killed.fetch_or(ended.was_cut_short(), SeqCst);
         }
     }
 
     /// It waits for the commands that are still running.
     pub(super) fn was_any_killed(&self) -> bool {
         let running = std::mem::take(&mut *lock(&self.running));
-        running.iter().any(|command| was_ended_from_outside(command.wait()))
-            || self.was_any_killed.load(SeqCst)
+        running.iter().any(|command| command.was_cut_short()) || self.was_any_killed.load(SeqCst)
     }
 }
 
@@ -153,7 +169,14 @@ impl Running {
 
     /// Sends `signal` to its process group, unless it has ended.
     pub fn signal(&self, signal: i32) -> io::Result<()> {
-        self.shared.command.joined.signal(signal)
+        let Command { joined, interruptions, .. } = &*self.shared.command;
+        match signal {
+            _ if !self.shared.sandbox.control().contains(joined.id()) => {}
+            // A client passes on what was typed too, and an interactive command goes on after that.
+            libc::SIGINT | libc::SIGQUIT => interruptions.note_ctrl_c(),
+            _ => interruptions.note_signal(signal),
+        }
+        joined.signal(signal)
     }
 
     /// Waits for its end. What it has left in the background runs on.

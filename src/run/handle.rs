@@ -10,6 +10,7 @@ use sbx_plugin::{Hooks, VirtualClock};
 
 use super::Sandbox;
 use super::exec::{self, Exec};
+use super::interruption::Interruptions;
 use super::save::Origin;
 use crate::fs::Parent;
 use crate::fs::files::Grants;
@@ -59,6 +60,8 @@ pub(super) struct Live {
     /// Set by a kill, even one that comes after the program's end.
     was_killed: AtomicBool,
     pub(super) commands: exec::Commands,
+    /// Those of the first program.
+    pub(super) interruptions: Interruptions,
     pinned_denials: Vec<(PathBuf, PathBuf)>,
 }
 
@@ -84,6 +87,7 @@ impl Live {
             began: Instant::now(),
             was_killed: false.into(),
             commands: Default::default(),
+            interruptions: Default::default(),
             pinned_denials,
         }
     }

@@ -3,6 +3,7 @@
 mod child;
 mod exec;
 mod handle;
+mod interruption;
 mod kernel;
 mod launch;
 mod restore;

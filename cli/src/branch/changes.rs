@@ -50,10 +50,14 @@ pub(super) fn list(changes: &[Change], stream: &impl IsTerminal) -> String {
 }
 
 /// In Git's format. On a terminal the text is escaped and binary files are only named. Anywhere else, the patch
-/// is exact, for `git apply`.
+/// is exact, for `git apply`, or else the status is 1.
 pub(super) fn print_patch(diff: &mut Diff) -> Result<u8, Failure> {
     let is_terminal = std::io::stdout().is_terminal();
-    let changes = diff.changes().to_vec();
+    let (changes, mut is_whole) = (diff.changes().to_vec(), true);
+    let mut warn = |path: &Path, problem: &str| {
+        is_whole = false;
+        say(format_args!("sbx-supervise: {}: {problem}", show(path)));
+    };
     for (index, Change { path, .. }) in changes.iter().enumerate() {
         let is_shown = |version: &Version| {
             matches!(version.mode & libc::S_IFMT, libc::S_IFREG | libc::S_IFLNK)
@@ -86,11 +90,7 @@ pub(super) fn print_patch(diff: &mut Diff) -> Result<u8, Failure> {
             print(if is_terminal { for_terminal(&header, &hunks) } else { header + &hunks })?;
         }
     }
-    Ok(0)
-}
-
-fn warn(path: &Path, problem: &str) {
-    say(format_args!("sbx-supervise: {}: {problem}", show(path)));
+    Ok(if is_whole || is_terminal { 0 } else { 1 })
 }
 
 fn for_terminal(header: &str, hunks: &str) -> String {

@@ -107,7 +107,10 @@ fn what_a_patch_cannot_hold_is_named() {
     world.host(&["truncate", "-s", "1T", "grown", "runnable"]).ok();
     world.sh(&IN_TOP, "echo x >> grown; chmod +x runnable; mkdir hollow; mkfifo pipe").ok();
     let ran = branch(&world, "diff top --patch");
-    ran.ok().says("grown: it is over").says("hollow: a patch cannot").says("pipe: a patch cannot");
+    ran.exits(1)
+        .says("grown: it is over")
+        .says("hollow: a patch cannot")
+        .says("pipe: a patch cannot");
     assert!(
         ran.out.ends_with("a/runnable b/runnable\nold mode 100644\nnew mode 100755\n"),
         "{ran}"

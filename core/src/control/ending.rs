@@ -1,10 +1,10 @@
 //! Ending a sandbox, and the record of why it ended.
 
 use std::os::fd::AsFd;
-use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Mutex, OnceLock};
 
-use super::{Control, Mode};
+use super::{Control, Mode, Process, Unfinished, unfinished};
 use crate::sys::process;
 use crate::{lock, procfs};
 
@@ -56,6 +56,8 @@ pub(crate) struct EndState {
     pub(crate) stays_open: AtomicBool,
     /// Set while handlers are told of the end. One of them can still fail the run then.
     pub(crate) is_concluding: AtomicBool,
+    /// Set just before the processes that outlived the first one are killed.
+    pub(crate) unfinished: OnceLock<Unfinished>,
 }
 
 impl Control {
@@ -77,7 +79,19 @@ impl Control {
         }
     }
 
+    /// Looks at what the processes that outlived the first one are writing. No one asks after any other ending.
+    fn note_unfinished(&self) {
+        let end = &self.0.end;
+        let is_orderly =
+            lock(&end.cause).as_ref().is_none_or(|cause| cause.reason == Reason::Request);
+        if is_orderly && !end.killing.load(SeqCst) && lock(&self.0.table).first_has_ended {
+            end.unfinished
+                .get_or_init(|| unfinished::find(self.processes().iter().map(Process::id)));
+        }
+    }
+
     pub(crate) fn kill_all(&self) {
+        self.note_unfinished();
         self.0.end.killing.store(true, SeqCst);
         self.nested().iter().for_each(Self::end_with_parent);
         if let Some(first) = &*lock(&self.0.first.foreign_pidfd) {

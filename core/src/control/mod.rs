@@ -18,6 +18,7 @@ mod pause;
 mod summary;
 mod table;
 mod task;
+mod unfinished;
 
 use std::fmt;
 use std::os::fd::OwnedFd;
@@ -40,6 +41,7 @@ pub use summary::Summary;
 pub(crate) use table::Table;
 pub(crate) use task::Origin;
 pub use task::{Process, Thread, Ticket};
+pub use unfinished::Unfinished;
 
 use crate::errno::Errno;
 use crate::sys::process;

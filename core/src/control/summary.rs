@@ -3,7 +3,7 @@
 use std::process::ExitStatus;
 use std::time::Duration;
 
-use super::{Denial, Ending};
+use super::{Denial, Ending, Unfinished};
 use crate::command::Gap;
 
 /// How a sandbox ended.
@@ -30,4 +30,7 @@ pub struct Summary {
     pub gaps: Vec<Gap>,
     /// Whether calls had [`Feature::FastWakeups`](crate::Feature::FastWakeups).
     pub fast_wakeups: bool,
+    /// The files that background processes were writing when they were killed.
+    #[doc(hidden)]
+    pub unfinished: Unfinished,
 }

@@ -161,6 +161,7 @@ fn summarize(
         denials_omitted: denials.omitted,
         gaps,
         fast_wakeups: tracked.fast_wakeups,
+        unfinished: control.0.end.unfinished.get().cloned().unwrap_or_default(),
     }
 }
 

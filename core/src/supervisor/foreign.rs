@@ -72,6 +72,7 @@ pub fn serve(listener: OwnedFd, first_pid: u32, handlers: Vec<AnyHandler>) -> io
         denials_omitted: denials.omitted,
         gaps: Vec::new(),
         fast_wakeups,
+        unfinished: Default::default(),
     };
     drop(denials);
     control.0.end.is_concluding.store(true, SeqCst);

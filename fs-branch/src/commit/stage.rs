@@ -12,10 +12,10 @@ use super::Commit;
 use super::journal::{Journal, Put, Take};
 use super::plan::Source;
 use super::steps::{Site, set_metadata};
-use crate::disk;
 use crate::error::about;
 use crate::inode::{Meta, Status};
 use crate::tree::Tree;
+use crate::{data, disk};
 
 pub(super) const ACL: &str = "system.posix_acl_access";
 pub(super) const DEFAULT_ACL: &str = "system.posix_acl_default";
@@ -73,7 +73,7 @@ fn link(site: &Site, origin: &Path, stage: &File, slot: &str) -> io::Result<()> 
             let meta = Status::of(&folder, name)?.stamp.meta;
             if meta.is_file() {
                 let copy = disk::open(stage, slot, OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL)?;
-                disk::copy(&disk::open(&folder, name, OFlags::NONBLOCK)?, &copy, u64::MAX)?;
+                data::copy_from_base(&folder, name.as_ref(), &copy)?;
                 copy.sync_all()?;
             } else {
                 fs::symlinkat(fs::readlinkat(&folder, name, Vec::new())?, stage, slot)?;
@@ -91,7 +91,7 @@ fn make(tree: &mut Tree, (id, meta): (u64, Meta), put: &Put, stage: &File) -> io
         libc::S_IFDIR => return Ok(fs::mkdirat(stage, &slot, Mode::RWXU)?),
         libc::S_IFREG => {
             let file = disk::open(stage, &slot, OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL)?;
-            tree.file(id)?.map_or(Ok(()), |data| disk::copy(&data, &file, u64::MAX))?;
+            tree.copy_data(id, &file)?;
             Some(file)
         }
         libc::S_IFLNK => fs::symlinkat(tree.read_link(id)?, stage, &slot).map(|()| None)?,

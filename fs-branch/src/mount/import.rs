@@ -11,6 +11,7 @@ use std::rc::Rc;
 
 use rustix::fs::{self, OFlags};
 
+use super::discard;
 use super::overlay::{BASE, OVERLAY};
 use crate::error::about;
 use crate::filesystem::{FileSystem, Lifetime};
@@ -81,15 +82,18 @@ struct Import<'a> {
     /// The nodes for upper files with several names, by inode number.
     linked: HashMap<u64, u64>,
     pending: Vec<Pending>,
+    added: Option<&'a mut Vec<PathBuf>>,
 }
 
 /// Makes the changes in the upper folder in `tree`, which has none. It can be repeated after a crash.
-/// `mount` is the root of the mount, if that is still there.
+/// `mount` is the root of the mount, if that is still there. With `added`, what the base has no name for is only
+/// listed there, which is far quicker.
 pub(crate) fn import(
     home: &File,
     tree: &mut Tree,
     record: &mut Record,
     mount: Option<&File>,
+    added: Option<&mut Vec<PathBuf>>,
 ) -> io::Result<()> {
     let root = Rc::new(disk::pin(home, format!("{OVERLAY}/upper"))?);
     let upper = Upper::read(&root, Status::of(&root, "")?)?;
@@ -103,7 +107,8 @@ pub(crate) fn import(
     let is_one_file_system = upper.status.device == Status::of(tree.base()?, "")?.device;
     let mount = mount.filter(|_| is_one_file_system);
     let pending = vec![Pending { place: (root, "".into()), path: PathBuf::new(), id: ROOT, upper }];
-    let mut import = Import { tree, record, lifetime, mount, linked: HashMap::new(), pending };
+    let mut import =
+        Import { tree, record, lifetime, mount, linked: HashMap::new(), pending, added };
     while let Some(Pending { place, path, id, upper }) = import.pending.pop() {
         let folder = Rc::new(disk::folder(&place.0, &place.1).map_err(about(&path))?);
         for name in disk::names(&folder)? {
@@ -146,6 +151,12 @@ impl Import<'_> {
             return self.tree.clear(folder, name);
         }
         let present = self.tree.find(folder, name)?;
+        if let Some(added) = &mut self.added
+            && present.is_none()
+            && self.tree.inode(folder)?.origin.is_some()
+        {
+            return discard::list_new((source, name), path, stamp.meta.is_dir(), added);
+        }
         if let Some(id) = self.linked.get(&stamp.ino) {
             self.tree.clear(folder, name)?;
             return self.tree.link(folder, name, *id);

@@ -1,6 +1,6 @@
-//! Taking checksums of the base's files that are mapped for writing when an overlayfs mount begins.
+//! Taking checksums of the base's files that are mapped for writing when a mount begins.
 //!
-//! A write to a page that is already dirty changes no file time, and overlayfs does not tell when it copies a file.
+//! A write to a page that is already dirty changes no file time, and the program may have read the file before it.
 //! So this is the only trace of such a write, if its mapping has ended by the time of the commit.
 
 use std::collections::HashSet;
@@ -12,7 +12,6 @@ use std::sync::{Arc, Mutex, PoisonError, Weak, mpsc};
 
 use rustix::fs::OFlags;
 
-use super::OVERLAY;
 use crate::checksums::{self, Seen};
 use crate::inode::Status;
 use crate::{data, disk, frame, sys, writers};
@@ -22,10 +21,13 @@ use crate::{data, disk, frame, sys, writers};
 pub(crate) struct Search(Arc<Mutex<mpsc::Receiver<io::Result<()>>>>);
 
 impl Search {
-    /// `home` is the branch's folder, and `top` the path of `base`.
-    pub(super) fn start(home: &File, base: &File, top: &Path) -> io::Result<Self> {
-        let path = format!("{OVERLAY}/{}", checksums::FILE);
-        let list = disk::open(home, path, OFlags::WRONLY | OFlags::CREATE)?;
+    /// The checksums are added to the list at `path` in `holder`. `top` is the path of `base`.
+    pub(super) fn start(
+        (holder, path): (&File, &str),
+        base: &File,
+        top: &Path,
+    ) -> io::Result<Self> {
+        let list = disk::open(holder, path, OFlags::WRONLY | OFlags::CREATE | OFlags::APPEND)?;
         // They are listed now, so that the program itself is not among them.
         let (processes, top) = (writers::processes()?, top.to_owned());
         let (tell, outcome) = mpsc::channel();

@@ -1,6 +1,7 @@
 //! Showing a branch as a folder.
 
 mod attributes;
+mod discard;
 mod fuse;
 mod fusermount;
 mod import;
@@ -30,7 +31,7 @@ use server::{Root, Server, Setup};
 use crate::error::{describe, show};
 use crate::filesystem::wait_for_later_times;
 use crate::quota::Quota;
-use crate::{Branch, Error, disk};
+use crate::{Branch, Error, checksums, disk};
 
 /// In a branch's folder, the path of its mount on the host. It means nothing unless the branch is held.
 pub(crate) const MOUNT_POINT: &str = "mount-point";
@@ -61,8 +62,8 @@ pub enum Scratch {
 
 #[derive(Debug)]
 pub(crate) enum Mounted {
-    Overlay { root: File, search: mapped::Search },
-    Fuse { branch: Served, scratch: Vec<Served>, quota: Arc<Quota> },
+    Overlay { root: File, search: Option<mapped::Search> },
+    Fuse { branch: Served, scratch: Vec<Served>, quota: Arc<Quota>, search: Option<mapped::Search> },
 }
 
 #[derive(Debug)]
@@ -147,8 +148,9 @@ impl Branch {
                 disk::replace(self.folder(), MOUNT_POINT, at.as_os_str().as_encoded_bytes(), false);
             noted.map_err(self.failure("write"))?;
         }
-        self.mounted = Some(Mounted::Fuse { branch, scratch: Vec::new(), quota });
-        wait_for_later_times(&base, self.record.since).map_err(self.failure("mount"))?;
+        let list = format!("{}/{}", disk::hex(head), checksums::MAPPED_FILE);
+        let search = self.watch_base(&base, (self.store.layers(), &list))?;
+        self.mounted = Some(Mounted::Fuse { branch, scratch: Vec::new(), quota, search });
         Ok(root)
     }
 
@@ -205,14 +207,28 @@ impl Branch {
                     describe(&cause)
                 ))
             })?;
-        let search = mapped::Search::start(self.folder(), &base, self.base())
-            .map_err(self.failure("mount"))?;
+        let list = format!("{OVERLAY}/{}", checksums::FILE);
+        let search = self.watch_base(&base, (self.folder(), &list))?;
         self.mounted = Some(Mounted::Overlay {
             root: root.try_clone().map_err(self.failure("mount"))?,
             search,
         });
-        wait_for_later_times(&base, self.record.since).map_err(self.failure("mount"))?;
         Ok(root)
+    }
+
+    /// Sees to it that edits to `base` will show at a commit. `list` is where the checksums of mapped files go.
+    fn watch_base(
+        &self,
+        base: &File,
+        list: (&File, &str),
+    ) -> Result<Option<mapped::Search>, Error> {
+        if self.expects_abort {
+            return Ok(None);
+        }
+        let search =
+            mapped::Search::start(list, base, self.base()).map_err(self.failure("mount"))?;
+        wait_for_later_times(base, self.record.since).map_err(self.failure("mount"))?;
+        Ok(Some(search))
     }
 
     /// Waits until someone else has ended the BranchFS mount, as [`Store::unmount`](crate::Store::unmount) does.
@@ -228,17 +244,22 @@ impl Branch {
             None => Ok(()),
             Some(Mounted::Overlay { root, search }) => {
                 let has_changes = overlay::has_entries(self.folder()).unwrap_or(true);
-                let searched = if has_changes { search.finish() } else { Ok(()) };
+                let searched =
+                    search.filter(|_| has_changes).map_or(Ok(()), mapped::Search::finish);
                 self.take_in(Some(&root))?;
                 searched.map_err(Error::at("look for mapped files in", self.base()))
             }
-            Some(Mounted::Fuse { branch, scratch, .. }) => {
+            Some(Mounted::Fuse { branch, scratch, search, .. }) => {
                 let length = branch.server.close().map_err(self.failure("write"))?;
                 drop((branch, scratch));
                 disk::remove_all(self.folder(), MOUNT_POINT).map_err(self.failure("tidy"))?;
                 disk::remove_all(self.folder(), SCRATCH).map_err(self.failure("tidy"))?;
                 self.record.close_head(length);
-                self.save()
+                self.save()?;
+                let searched = search
+                    .filter(|_| self.record.head.is_some())
+                    .map_or(Ok(()), mapped::Search::finish);
+                searched.map_err(Error::at("look for mapped files in", self.base()))
             }
         }
     }

@@ -8,6 +8,8 @@
 //! trash/             what is half made or half removed
 //! ```
 
+#[cfg(test)]
+mod released;
 mod removal;
 
 use std::ffi::OsString;

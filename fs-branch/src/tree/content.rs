@@ -116,6 +116,14 @@ impl Tree {
         }
     }
 
+    /// Fills the empty file `to` with a node's data.
+    pub(crate) fn copy_data(&mut self, id: u64, to: &File) -> io::Result<()> {
+        match self.location(id)? {
+            Location::Base(path) => data::copy_from_base(self.base()?, &path, to),
+            _ => self.file(id)?.map_or(Ok(()), |data| disk::copy(&data, to, u64::MAX)),
+        }
+    }
+
     /// The origin of a regular file whose data is still the base's.
     pub(crate) fn data_origin(&self, id: u64) -> io::Result<Option<&Origin>> {
         let inode = self.inode(id)?;

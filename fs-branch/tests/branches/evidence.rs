@@ -138,6 +138,32 @@ fn a_write_through_a_mapping_conflicts_after_the_mapping_has_gone() {
 }
 
 #[test]
+fn a_write_through_a_mapping_conflicts_between_a_read_and_a_change() {
+    let Some(world) = World::new(Backend::Fuse) else { return };
+    for (after, count) in [("ctypes.memset(page, 67, 2)", 1), ("", 0)] {
+        sh(&world.base, PROJECT);
+        let neighbour = Neighbour::start(&world.base.join("d/f"), MAP, after);
+        let mut branch = world.edited(&format!("work{count}"), "cp d/f read");
+        drop(neighbour);
+        world.edit(&mut branch, "echo x >> read; mv read d/f");
+        assert_eq!(conflicts(branch, Commit::new()).len(), count);
+    }
+}
+
+#[test]
+fn copying_a_file_of_the_base_keeps_the_callers_lock() {
+    let Some(world) = World::new(Backend::Fuse) else { return };
+    sh(&world.base, &format!("{PROJECT}; ln a ../twin"));
+    let file = File::open(world.base.join("a")).unwrap();
+    fcntl_lock(&file, FlockOperation::LockShared).unwrap();
+    let mut branch = world.edited("work", "chmod 600 a; mv d e");
+    branch.duplicate("checkpoint", Options::new()).unwrap();
+    branch.commit(Commit::new().force(true)).unwrap();
+    let take = "import fcntl; fcntl.lockf(open('twin', 'a'), fcntl.LOCK_EX | fcntl.LOCK_NB)";
+    sh(&world.root, &format!("/usr/bin/python3 -c \"{take}\" 2>&1 | grep -q BlockingIOError"));
+}
+
+#[test]
 fn a_removed_hard_link_is_no_edit_but_one_that_keeps_size_and_time_is() {
     let disguised = "touch -r a ../time; echo BASE > a; touch -r ../time a; rm ../twin";
     for world in World::each() {
