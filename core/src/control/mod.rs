@@ -21,6 +21,7 @@ mod pause;
 mod summary;
 mod table;
 mod task;
+mod unfinished;
 
 use std::fmt;
 use std::os::fd::OwnedFd;
@@ -44,6 +45,7 @@ pub use summary::Summary;
 pub(crate) use table::Table;
 pub(crate) use task::Origin;
 pub use task::{Process, Thread, Ticket};
+pub use unfinished::Unfinished;
 
 use crate::errno::Errno;
 use crate::syscall::Syscall;

@@ -3,7 +3,7 @@
 use std::process::ExitStatus;
 use std::time::Duration;
 
-use super::{Denial, Ending};
+use super::{Denial, Ending, Unfinished};
 use crate::command::Gap;
 
 /// How a sandbox ended.
@@ -33,4 +33,7 @@ pub struct Summary {
     pub fast_wakeups: bool,
     /// Whether every task was traced, as [`Control::is_fully_tracked`](crate::Control::is_fully_tracked) says.
     pub fully_tracked: bool,
+    /// The files that background processes were writing when they were killed.
+    #[doc(hidden)]
+    pub unfinished: Unfinished,
 }

@@ -168,6 +168,7 @@ fn summarize(
         gaps,
         fast_wakeups: tracked.fast_wakeups,
         fully_tracked: control.is_fully_tracked(),
+        unfinished: control.0.end.unfinished.get().cloned().unwrap_or_default(),
     }
 }
 

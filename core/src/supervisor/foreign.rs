@@ -73,6 +73,7 @@ pub fn serve(listener: OwnedFd, first_pid: u32, handlers: Vec<AnyHandler>) -> io
         gaps: Vec::new(),
         fast_wakeups,
         fully_tracked: false,
+        unfinished: Default::default(),
     };
     drop(denials);
     control.0.end.is_concluding.store(true, SeqCst);
