@@ -2,6 +2,19 @@
 
 use crate::world::{World, python};
 
+const MODES: [&str; 2] = ["requests", "used"];
+
+#[test]
+fn in_the_mode_used_a_request_is_free_until_its_pages_are_touched() {
+    let code = "
+        import mmap
+        attempt(lambda: mmap.mmap(-1, 200 << 20, mmap.MAP_PRIVATE))
+        attempt(lambda: mmap.mmap(-1, 200 << 20, mmap.MAP_SHARED))";
+    let world = World::new();
+    world.py(&["-m", "64M", "--memory-mode", "used"], code).prints("ok ok");
+    world.py(&["-m", "64M", "--memory-mode", "requests"], code).prints("ENOMEM ENOMEM");
+}
+
 #[test]
 fn a_request_that_cannot_fit_gets_enomem() {
     let code = "
@@ -68,6 +81,19 @@ fn pages_that_processes_share_count_once() {
 }
 
 #[test]
+fn a_mapped_memfd_counts_once() {
+    let code = "
+        import mmap
+        fd = os.memfd_create('m'); os.ftruncate(fd, 60 << 20)
+        libc.mmap.restype = ctypes.c_void_p
+        pages = libc.mmap(None, ctypes.c_size_t(60 << 20), 3, mmap.MAP_SHARED, fd, ctypes.c_long(0))
+        os.close(fd); ctypes.memset(pages, 1, 60 << 20); time.sleep(0.3); print('alive')";
+    for mode in MODES {
+        World::new().py(&["-m", "100M", "--memory-mode", mode], code).prints("alive");
+    }
+}
+
+#[test]
 fn sysinfo_shows_the_budget() {
     let code = "print(os.sysconf('SC_PHYS_PAGES') * os.sysconf('SC_PAGE_SIZE') >> 20)";
     World::new().py(&["-m", "96M"], code).prints("96");
@@ -89,11 +115,14 @@ fn is_caught(grow: &str) {
             int main(int argc, char **argv) {{ puts(\"began\"); fflush(0); grow(); sleep(atoi(argv[1])); }}"
         ),
     );
-    let (ran, report) = world.reported(&["-r", ".", "-m", "48M"], &[&guest, "20"]);
-    assert_eq!(ran.exits(137).says("memory").out, "began\n");
-    assert_eq!(report["outcome"], "memory");
-    assert!(report["peak_memory_bytes"].as_u64().unwrap() > 48 << 20, "{report}");
-    world.run(&["-r", ".", "-m", "8G"], &[&guest, "0"]).prints("began");
+    for mode in MODES {
+        let flags = |limit| ["-r", ".", "--memory-mode", mode, "-m", limit];
+        let (ran, report) = world.reported(&flags("48M"), &[&guest, "20"]);
+        assert_eq!(ran.exits(137).says("memory").out, "began\n");
+        assert_eq!(report["outcome"], "memory");
+        assert!(report["peak_memory_bytes"].as_u64().unwrap() > 48 << 20, "{report}");
+        world.run(&flags("8G"), &[&guest, "0"]).prints("began");
+    }
 }
 
 #[test]
@@ -166,6 +195,25 @@ fn the_watchdog_catches_memfds_hidden_in_a_socket() {
 }
 
 #[test]
+fn the_watchdog_catches_memfds_that_are_only_mapped() {
+    is_caught(
+        "void grow(void) {
+            for (int i = 0; i < 160; i++) {
+                int fd = memfd_create(\"m\", 0);
+                write(fd, zeros, MIB), mmap(0, MIB, PROT_READ, MAP_SHARED, fd, 0), close(fd);
+            }
+        }",
+    );
+}
+
+#[test]
+fn the_watchdog_catches_shared_anonymous_memory() {
+    is_caught(
+        "void grow(void) { memset(MAP(160 * MIB, MAP_SHARED | MAP_NORESERVE), 1, 160 * MIB); }",
+    );
+}
+
+#[test]
 fn a_closed_memfd_is_given_back() {
     let code = "
         for _ in range(12):
@@ -173,7 +221,9 @@ fn a_closed_memfd_is_given_back() {
             for _ in range(16): os.write(fd, bytes(1 << 20))
             os.close(fd)
         print('alive')";
-    World::new().py(&["-m", "64M"], code).prints("alive");
+    for mode in MODES {
+        World::new().py(&["-m", "64M", "--memory-mode", mode], code).prints("alive");
+    }
 }
 
 #[test]
@@ -233,8 +283,15 @@ fn the_watchdog_catches_the_files_of_a_program_that_cannot_be_read() {
         );
         let [guest, closed] = ["open", "closed"].map(|name| world.compile(name, &source));
         world.host(&["chmod", "111", &closed]).ok();
-        let (ran, report) = world.reported(&["-r", ".", "-m", "48M"], &[&guest, "20"]);
-        assert_eq!((ran.out.as_str(), &report["outcome"]), ("began\n", &"memory".into()), "{ran}");
+        for mode in MODES {
+            let (ran, report) =
+                world.reported(&["-r", ".", "-m", "48M", "--memory-mode", mode], &[&guest, "20"]);
+            assert_eq!(
+                (ran.out.as_str(), &report["outcome"]),
+                ("began\n", &"memory".into()),
+                "{ran}"
+            );
+        }
         world.run(&["-r", ".", "-m", "8G"], &[&guest, "0"]).prints("began");
     }
 }

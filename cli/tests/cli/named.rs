@@ -136,6 +136,19 @@ fn limits_and_network_rules_change_live() {
 }
 
 #[test]
+fn a_memory_limit_can_be_set_later_in_the_mode_used() {
+    let world = World::new();
+    let code = "held = b'x' * (100 << 20); print('holding', flush=True); print(input(), flush=True); input()";
+    let mut run = named(&world, &["--memory-mode", "used"], &python(code));
+    assert_eq!(run.line(), "holding");
+    world.cli(&["update", "box", "-m", "1G"]).ok();
+    run.say("alive");
+    assert_eq!(run.line(), "alive");
+    world.cli(&["update", "box", "-m", "48M"]);
+    assert_eq!(run.code(), Some(137));
+}
+
+#[test]
 fn no_guest_can_drive_a_sandbox_whatever_it_is_granted() {
     let world = World::new();
     let _run = named(&world, &[], &["cat"]);

@@ -57,6 +57,10 @@ pub(crate) struct Files {
     /// For each device that has been met, whether its deleted files are counted here.
     is_counted: HashMap<u64, bool>,
     last: Option<Search>,
+    /// The sockets that the latest search met, each as a thread and its descriptor.
+    sockets: Vec<(u32, u32)>,
+    /// Whether it met a process whose descriptors are closed to the supervisor.
+    met_closed: bool,
 }
 
 /// What a slow search found.
@@ -164,6 +168,20 @@ impl Files {
         last.sizes.values().copied().map(Some).chain(self.pinned.iter().map(growth)).sum()
     }
 
+    /// Whether there are descriptors that the latest search could not see: in a closed process, or in a socket's queue.
+    pub(crate) fn may_have_missed_descriptors(&self) -> io::Result<bool> {
+        for (tid, fd) in &self.sockets {
+            let info = match procfs::try_read(*tid, &format!("fdinfo/{fd}")) {
+                Err(error) if error.kind() == io::ErrorKind::PermissionDenied => return Ok(true),
+                info => unless_gone(info)?.unwrap_or_default(),
+            };
+            if procfs::field(&info, "scm_fds").is_some_and(|count| count != "0") {
+                return Ok(true);
+            }
+        }
+        Ok(self.met_closed)
+    }
+
     /// The bytes in use on the folders' file systems, by anyone.
     fn fill(&self) -> io::Result<u64> {
         self.devices.values().map(|index| fill_of(&self.folders[*index])).sum()
@@ -196,7 +214,9 @@ impl Files {
         sizes: &mut HashMap<FileId, u64>,
     ) -> Result<u64, Blindness> {
         let fill = self.fill().map_err(Blindness::Failed)?;
+        self.sockets.clear();
         let closed = self.scan_threads(sandbox, sizes).map_err(Blindness::Failed)?;
+        self.met_closed = closed.is_some();
         if closed.is_none() {
             self.release_unseen(sizes);
         }
@@ -260,6 +280,11 @@ impl Files {
             // Only a deleted file is worth a stat, which could hang on a network file system.
             let may_be_deleted = match link.read_link() {
                 Err(error) if error.raw_os_error() == Some(libc::ENAMETOOLONG) => true,
+                Ok(name) if name.as_os_str().as_encoded_bytes().starts_with(b"socket:") => {
+                    let fd = link.file_name().and_then(|fd| fd.to_str()?.parse().ok());
+                    self.sockets.extend(fd.map(|fd| (tid, fd)));
+                    false
+                }
                 name => unless_gone(name)?.is_some_and(|name| {
                     name.as_os_str().as_encoded_bytes().ends_with(b" (deleted)")
                 }),

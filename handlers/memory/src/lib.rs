@@ -10,9 +10,11 @@
 mod blindness;
 mod files;
 mod heap;
+mod mappings;
 mod meter;
 mod plugin;
 mod stores;
+mod unseen;
 mod watchdog;
 
 use std::ffi::CString;
@@ -93,10 +95,9 @@ impl Memory {
         self.measure(sandbox, 0)
     }
 
-    /// Also counts the files beneath `folder`, if that is on a tmpfs. For the top folder of a tmpfs, the
-    /// kernel's totals serve, and nothing is searched.
+    /// Also counts the files beneath `folder`, if that is on a tmpfs.
     pub fn counting(self, folder: OwnedFd) -> Self {
-        lock(&self.meter).add_folder(folder);
+        lock(&self.meter).files.add_folder(folder);
         self
     }
 

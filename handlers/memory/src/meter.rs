@@ -4,13 +4,13 @@ use std::collections::HashMap;
 use std::os::fd::OwnedFd;
 use std::sync::OnceLock;
 
-use nix::sys::memfd::{MFdFlags, memfd_create};
-use nix::sys::stat::fstat;
 use sbx_core::{Control, Process, procfs};
 
 use crate::blindness::Blindness;
-use crate::files::{FileId, Files};
-use crate::stores::{self, ALL_FILES, SEGMENTS, Stores};
+use crate::files::Files;
+use crate::mappings::{device_of_shared_memory, discount_mapped};
+use crate::stores::{self, ALL_FILES, Stores};
+use crate::unseen::Unseen;
 
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Usage {
@@ -23,6 +23,8 @@ pub(crate) struct Usage {
 pub(crate) struct Meter {
     pub(crate) files: Files,
     pub(crate) stores: Stores,
+    /// Set where memfds are not known from their creation.
+    pub(crate) unseen: Option<Unseen>,
     /// Set if the latest measurement left something out.
     pub(crate) blindness: Option<Blindness>,
     /// How many bytes the [`Counters`] of one process can be too low by.
@@ -105,6 +107,7 @@ impl Counters {
 }
 
 impl Meter {
+    /// Counts the files beneath `folder`. If it is the top of a tmpfs, the kernel's totals serve, and nothing is searched.
     pub(crate) fn add_folder(&mut self, folder: OwnedFd) {
         match stores::whole_tmpfs(&folder) {
             Some(device) => {
@@ -130,7 +133,11 @@ impl Meter {
             HashMap::new()
         });
         let stored: u64 = stores.values().sum();
-        let mut files = match self.files.recent_total() {
+        let recent = self.files.recent_total().and_then(|total| {
+            let gain = self.unseen.as_mut().map_or(Ok(0), |unseen| unseen.gain(stored + total));
+            Some(total + gain.ok()?)
+        });
+        let mut files = match recent {
             Some(0) => HashMap::new(),
             Some(total) if mapped + stored + total <= close_enough => {
                 return Usage { bytes: mapped + stored + total, exact: false };
@@ -138,6 +145,13 @@ impl Meter {
             _ => self.files.sizes(sandbox, &mut self.blindness),
         };
         files.extend(stores);
+        if let Some(unseen) = self.unseen.as_mut().filter(|_| recent != Some(0)) {
+            let charge = unseen.charge(&self.files, &files, all.iter().map(|one| one.tid));
+            match charge.and_then(|bytes| Ok((device_of_shared_memory()?, bytes))) {
+                Ok((device, bytes)) => _ = files.insert((device, ALL_FILES), bytes),
+                Err(error) => self.blindness = Some(Blindness::Failed(error)),
+            }
+        }
         files.retain(|_, size| *size > 0);
         let bytes = mapped + files.values().sum::<u64>();
         let exact = all.len() <= 1 && files.is_empty() && error == 0;
@@ -170,43 +184,6 @@ impl Meter {
             None
         })
     }
-}
-
-/// Takes from each file's size the pages that were just counted in `tid`'s shared mappings.
-fn discount_mapped(tid: u32, files: &mut HashMap<FileId, u64>) {
-    let mut mapped = None;
-    for line in procfs::read(tid, "smaps").unwrap_or_default().lines() {
-        if let (Some(share), Some(size)) =
-            (procfs::size(line, "Pss"), mapped.and_then(|id| files.get_mut(&id)))
-        {
-            *size = size.saturating_sub(share);
-        } else if line.starts_with(|c: char| c.is_ascii_digit() || c.is_ascii_lowercase()) {
-            let entry = |id: FileId| if files.contains_key(&id) { id } else { (id.0, ALL_FILES) };
-            mapped = shared_file(line).map(entry);
-        }
-    }
-}
-
-/// The file in a mapping's first line, if the mapping is shared.
-fn shared_file(header: &str) -> Option<FileId> {
-    let mut fields = header.split_whitespace();
-    fields.nth(1).filter(|permissions| permissions.ends_with('s'))?;
-    let (major, minor) = fields.nth(1)?.split_once(':')?;
-    let device =
-        libc::makedev(u32::from_str_radix(major, 16).ok()?, u32::from_str_radix(minor, 16).ok()?);
-    let inode = fields.next()?.parse().ok()?;
-    let is_segment = fields.next().is_some_and(|name| name.starts_with("/SYSV"))
-        && Some(device) == device_of_shared_memory();
-    Some((if is_segment { SEGMENTS } else { device }, inode))
-}
-
-/// The kernel's own tmpfs, which holds memfds, segments and shared anonymous memory.
-fn device_of_shared_memory() -> Option<u64> {
-    static DEVICE: OnceLock<u64> = OnceLock::new();
-    DEVICE.get().copied().or_else(|| {
-        let device = fstat(memfd_create(c"sbx", MFdFlags::MFD_CLOEXEC).ok()?).ok()?.st_dev;
-        Some(*DEVICE.get_or_init(|| device))
-    })
 }
 
 #[cfg(test)]

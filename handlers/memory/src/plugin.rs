@@ -7,6 +7,7 @@ use sbx_plugin::{Error, MemoryBudget, Plugin, Setup};
 use sbx_policy::MemoryMode;
 
 use crate::Memory;
+use crate::unseen::Unseen;
 
 /// The `memory` plug-in. Without a limit, it still measures for the report.
 pub fn plugin() -> Plugin {
@@ -16,11 +17,14 @@ pub fn plugin() -> Plugin {
 fn build(setup: &mut Setup<'_>) -> Result<(), Error> {
     let mut memory = Memory::new(setup.policy().max_memory).adjustable(setup.is_adjustable());
     memory.judges_requests = setup.policy().memory_mode == MemoryMode::Requests;
+    if !memory.judges_requests && (memory.limit().is_some() || memory.is_adjustable) {
+        lock(&memory.meter).unseen = Some(Unseen::new()?);
+    }
     for table in &setup.files().ipc_tables {
         lock(&memory.meter).stores.ipc_tables.push(table.try_clone()?);
     }
     for folder in &setup.files().private_folders {
-        memory = memory.counting(folder.try_clone()?.into());
+        lock(&memory.meter).add_folder(folder.try_clone()?.into());
     }
     let memory = Arc::new(memory);
     setup.handler(memory.clone());

@@ -84,6 +84,9 @@ fn add_ipc_table(table: impl BufRead, sizes: &mut HashMap<FileId, u64>) -> io::R
 
 #[cfg(test)]
 mod tests {
+    use std::io::Write;
+    use std::os::unix::fs::OpenOptionsExt;
+
     use super::*;
 
     #[test]
@@ -99,6 +102,19 @@ mod tests {
         let overhead = 3 * ENTRY_COST + 200 + 128 + 640;
         assert_eq!(sizes, [((SEGMENTS, 7), 12288), (IPC_OVERHEAD, overhead)].into());
         assert!(add_ipc_table(&b"key shmid size\n"[..], &mut sizes).is_err());
+    }
+
+    #[test]
+    fn a_tmpfs_counts_with_its_deleted_files() {
+        let open = |path| OwnedFd::from(File::open(path).unwrap());
+        assert_eq!(whole_tmpfs(&open("/proc")), None);
+        let device = whole_tmpfs(&open("/dev/shm")).unwrap();
+        let mut options = File::options();
+        let file = options.write(true).custom_flags(libc::O_TMPFILE).open("/dev/shm");
+        file.as_ref().unwrap().write_all(&[1; 1 << 20]).unwrap();
+        let file_systems = [(device, open("/dev/shm"))].into();
+        let sizes = Stores { file_systems, ..Stores::default() }.sizes().unwrap();
+        assert!(sizes[&(device, ALL_FILES)] >= (1 << 20) + ENTRY_COST);
     }
 
     #[test]
