@@ -1,6 +1,6 @@
 //! Nothing of the supervisor shows to a guest.
 
-use crate::world::{World, eventually};
+use crate::world::{World, eventually, python};
 
 /// Reads the environment of every process in /proc until the file `done` exists.
 const READER: &str = r#"#include <dirent.h>
@@ -36,4 +36,36 @@ fn a_joining_command_shows_only_once_it_has_left_the_supervisors_memory() {
     world.cli(&["exec", "box", "--", "/bin/sh", "-c", "until [ -e seen ]; do :; done"]);
     world.write("done", "");
     assert_eq!(run.line(), "commands");
+}
+
+#[test]
+fn the_view_of_proc_is_reached_however_a_path_is_spelled() {
+    let code = "
+    def read(path, flags=0, **at): attempt(lambda: os.read(os.open(path, flags, **at), 1))
+    here = os.getcwd()
+    for name, text in ('file', '/proc/self/stat'), ('folder', '/proc/self'), ('chain', 'folder'):
+        if not os.path.islink(name): os.symlink(text, name)
+    read('file'); read(here + '/file'); read('chain/stat', os.O_NOFOLLOW)
+    read('file', dir_fd=os.open('.', 0)); read('/usr/../proc/self/stat'); read('/dev/fd/../stat')
+    for flags in os.O_RDONLY, os.O_PATH:
+        read('stat', os.O_NOFOLLOW, dir_fd=os.open('folder', flags))
+        read('self/stat', dir_fd=os.open('/proc', flags))
+    read(f'/dev/fd/{os.dup2(os.open(\"file\", 0), 99)}')
+    os.chdir('folder'); read('stat'); read('stat', os.O_NOFOLLOW); read('../uptime')";
+    let all = "ok ".repeat(14);
+    World::new().contrast(&["-w", ".", "-r", "/proc"], code, &all, &all);
+}
+
+#[test]
+fn a_descriptor_of_proc_lists_only_the_sandbox_wherever_it_came_from() {
+    let world = World::new();
+    let list =
+        |fd| python(&format!("print(sum(name.isdigit() for name in os.listdir({fd})) == 1)"));
+    let holder = ["sh", "-c", "exec \"$@\" 7</proc", "sh"].map(String::from);
+    for fd in ["7", "os.open('.', 0, dir_fd=os.open('/proc', os.O_PATH))"] {
+        let kept = if fd == "7" { &["--keep-fd", "7"][..] } else { &[] };
+        let confined = world.confined(&[&["-r", "/proc"], kept].concat(), &list(fd));
+        world.host(&[&holder[..], &confined].concat()).prints("True");
+        world.host(&[holder.to_vec(), list(fd).to_vec()].concat()).prints("False");
+    }
 }

@@ -31,7 +31,7 @@ use sbx_core::{
 };
 use sbx_handler_broker::{
     Operation, Request, Target, attribute_interests, close_unlocked_files, context_interests,
-    open_peer, watch_context,
+    is_plainly_outside_proc, open_peer, watch_context,
 };
 pub use sbx_plugin::VirtualFile;
 use sbx_plugin::shell_word;
@@ -159,9 +159,16 @@ impl OpenPath {
         }
         let is_terminal = self.terminals && spelled.starts_with("/dev/pts");
         if leave_to_kernel
-            && self.view.is_empty()
             && !is_terminal
             && !self.files.has_name_of(&spelled)
+            && (self.view.is_empty()
+                || is_plainly_outside_proc(
+                    call,
+                    open.path.dirfd,
+                    &spelled,
+                    &how,
+                    !self.files.is_empty(),
+                ))
         {
             return Ok(Answer::PassDespiteRace);
         }
@@ -344,7 +351,8 @@ impl Handler for OpenPath {
         }
         match call.syscall() {
             S::open | S::openat | S::openat2 | S::creat => self.open(call).await,
-            S::getdents | S::getdents64 => listing::list(call),
+            S::getdents | S::getdents64 if self.view.may_be_listed() => listing::list(call),
+            S::getdents | S::getdents64 => Ok(Answer::Pass),
             S::stat
             | S::lstat
             | S::newfstatat

@@ -5,6 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use sbx_core::args::OpenHow;
 use sbx_core::{Answer, Call, Errno, Error, Result};
@@ -44,6 +45,8 @@ pub(crate) struct View {
     /// Files whose text is made up, relative to /proc.
     pub(crate) files: Vec<(PathBuf, Box<Text>)>,
     pub(crate) budget: Option<Box<Budget>>,
+    /// Whether it is known that no guest has `/proc` itself open. Only the view can open it for one.
+    pub(crate) is_top_closed: AtomicBool,
 }
 
 impl std::fmt::Debug for View {
@@ -63,6 +66,11 @@ impl View {
 
     pub(crate) fn is_whole(&self) -> bool {
         self.grants.iter().any(|(part, _)| part.as_os_str().is_empty())
+    }
+
+    /// Whether a guest's `getdents` could be of `/proc` itself.
+    pub(crate) fn may_be_listed(&self) -> bool {
+        !self.is_top_closed.load(SeqCst)
     }
 
     /// Answers an open of `part`, which is relative to /proc.
@@ -128,6 +136,9 @@ impl View {
                 .transpose()?,
         };
         let Some(text) = made_up else {
+            if names.is_empty() {
+                self.is_top_closed.store(false, SeqCst);
+            }
             request.permit();
             return Ok(request.proceed());
         };
