@@ -55,8 +55,7 @@ pub(crate) fn restore(matches: &ArgMatches, registry: Registry) -> Result<u8, Fa
     let report_file = path(matches, "report").map(ReportFile::create).transpose()?;
     let sandbox = Sandbox::new(checkpoint.policy().clone()).registry(registry);
     let sandbox = matches.get_one::<String>("name").into_iter().fold(sandbox, Sandbox::name);
-    let (report, foreground) =
-        run::attend_to(sandbox, None, |sandbox| sandbox.restore(&checkpoint))?;
+    let (report, foreground) = run::attend_to(sandbox, |sandbox| sandbox.restore(&checkpoint))?;
     report_file.map_or(Ok(()), |file| file.write(&report))?;
     foreground.share_fate(&report);
     Ok(report.exit_status())

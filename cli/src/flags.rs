@@ -92,6 +92,7 @@ const GROUPS: &[(&str, &[Flag])] = &[
         sets("time-freeze", "time_freeze", true, "Hold the wall clock still; sleeps and timeouts go on working"),
         takes("random-seed", "N", "random_seed", "Derive all of the kernel's randomness from this; not for secrets"),
         sets("no-randomize-memory", "no_randomize_memory", true, "Turn off address space randomization"),
+        sets("no-cpu-pinning", "cpu_pinning", false, "Never keep serial work on one CPU"),
         sets("no-huge-pages", "no_huge_pages", true, "Turn off transparent huge pages"),
         sets("no-coredump", "no_coredump", true, "Turn off core dumps"),
     ]),

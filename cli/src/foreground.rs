@@ -24,8 +24,6 @@ use nix::unistd::{Pid, getpgrp, getsid, tcgetpgrp, tcsetpgrp};
 use sbx::handler::Control;
 use sbx::{Child, Report};
 
-use crate::huddle::Huddle;
-
 const PASSED_ON: [Signal; 12] = [
     SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2, SIGALRM, SIGWINCH, SIGTSTP, SIGTTIN,
     SIGTTOU, SIGCONT,
@@ -88,7 +86,7 @@ impl Foreground {
         }
     }
 
-    pub(crate) fn attend(&mut self, mut child: Child, mut huddle: Option<Huddle>) -> Report {
+    pub(crate) fn attend(&mut self, mut child: Child) -> Report {
         let (control, waker) = (child.control().clone(), Waker::from(self.bell.clone()));
         let mut asked_to_stop = false;
         loop {
@@ -100,12 +98,7 @@ impl Foreground {
             }
             let mut fds = [self.signals.as_fd(), self.bell.event.as_fd()]
                 .map(|fd| PollFd::new(fd, PollFlags::POLLIN));
-            let patience = huddle.as_ref().and_then(|_| PollTimeout::try_from(Huddle::LENGTH).ok());
-            // Anything but the end of the run shows that it is no short one.
-            let _ = poll(&mut fds, patience.unwrap_or(PollTimeout::NONE));
-            if control.process_count() > 0 {
-                huddle.take().into_iter().for_each(Huddle::end);
-            }
+            let _ = poll(&mut fds, PollTimeout::NONE);
             let _ = self.bell.event.read();
             while let Ok(Some(info)) = self.signals.read_signal() {
                 let signal = info.ssi_signo as i32;

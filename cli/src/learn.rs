@@ -51,7 +51,7 @@ pub(crate) fn main(matches: &ArgMatches) -> Result<u8, Failure> {
         policy
     };
     let command = run::command_line(matches);
-    let attended = run::attend(Sandbox::learning().map_policy(keep_server), None, &command);
+    let attended = run::attend(Sandbox::learning().map_policy(keep_server), &command);
     let (report, _) = attended.inspect_err(|_| _ = is_new.then(|| std::fs::remove_file(&path)))?;
     let learned = report.learned.clone().ok_or_else(|| Failure::new("nothing was learned"))?;
 

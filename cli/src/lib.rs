@@ -9,7 +9,6 @@ mod flags;
 mod foreground;
 mod handlers;
 mod help;
-mod huddle;
 mod learn;
 mod logging;
 mod named;

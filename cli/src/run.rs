@@ -14,7 +14,6 @@ use nix::sys::signal::Signal;
 use sbx::{Error, LaunchError, Registry, Report, Sandbox};
 
 use crate::foreground::Foreground;
-use crate::huddle::Huddle;
 use crate::report_file::ReportFile;
 use crate::{Failure, branch, flags, handlers, say};
 
@@ -100,12 +99,8 @@ pub(crate) fn main(matches: &ArgMatches, registry: Registry) -> Result<u8, Failu
     }
     let report_file =
         matches.get_one::<PathBuf>("report").map(|path| ReportFile::create(path)).transpose()?;
-    // Without `strict` there may be no tracker, to give the guest its affinity back.
-    let may_huddle = policy.strict
-        && policy.handlers.is_empty()
-        && policy.unshare.is_empty()
-        && registry.names().next().is_none()
-        && !matches.contains_id("name");
+    // Other handlers may start processes of their own.
+    let is_alone = policy.handlers.is_empty() && registry.names().next().is_none();
     let mut sandbox = Sandbox::new(policy).registry(registry).exact_peak(report_file.is_some());
     let explains = matches.get_flag("explain");
     if let Some(name) = matches.get_one::<String>("name") {
@@ -121,8 +116,7 @@ pub(crate) fn main(matches: &ArgMatches, registry: Registry) -> Result<u8, Failu
         sandbox = sandbox.keep_open(sbx::text::duration(text).ok_or_else(bad)?);
     }
     let sandbox = if explains { sandbox.explain() } else { sandbox };
-    let (sandbox, huddle) = if may_huddle { Huddle::begin(sandbox) } else { (sandbox, None) };
-    let (report, foreground) = attend(sandbox, huddle, &command_line(matches))?;
+    let (report, foreground) = attend(sandbox.alone_in_process(is_alone), &command_line(matches))?;
     for hint in &report.hints {
         say(format_args!(
             "sbx-supervise: denied: {}\n    allowed by: {}",
@@ -140,18 +134,16 @@ pub(crate) fn main(matches: &ArgMatches, registry: Registry) -> Result<u8, Failu
 /// Runs `command` in the foreground, and says what ended it if the program did not.
 pub(crate) fn attend(
     sandbox: Sandbox,
-    huddle: Option<Huddle>,
     command: &[OsString],
 ) -> Result<(Report, Foreground), Failure> {
     // Growing the descriptor table takes milliseconds once there is a second thread, so it is done first.
     let _ = fcntl(std::io::stderr(), FcntlArg::F_DUPFD_CLOEXEC(255)).map(nix::unistd::close);
-    attend_to(sandbox, huddle, |sandbox| sandbox.spawn(command))
+    attend_to(sandbox, |sandbox| sandbox.spawn(command))
 }
 
 /// Like [`attend`], for whatever `start` starts.
 pub(crate) fn attend_to(
     sandbox: Sandbox,
-    huddle: Option<Huddle>,
     start: impl FnOnce(Sandbox) -> Result<sbx::Child, Error>,
 ) -> Result<(Report, Foreground), Failure> {
     let (timeout, kept) = (sandbox.policy().timeout, sandbox.policy().keep_fds.clone());
@@ -165,7 +157,7 @@ pub(crate) fn attend_to(
     let child = start(sandbox).map_err(explain)?;
     branch::tell(child.notices());
     let_go_of_streams(&kept);
-    let report = foreground.attend(child, huddle);
+    let report = foreground.attend(child);
     handlers::name_failures(&report);
     if is_stderr_stalled(&report) {
         return Ok((report, foreground));

@@ -24,6 +24,7 @@ pub struct Context {
     /// `None` if the host is taken to have everything.
     pub host: Option<Host>,
     pub is_adjustable: bool,
+    pub is_alone_in_process: bool,
     pub is_learning: bool,
     pub saved_uptime: Option<Duration>,
     /// The user's own, which win over those of plug-ins.
@@ -120,6 +121,12 @@ impl<'a> Setup<'a> {
     /// Whether the policy may be [updated](Self::on_update) and further commands may join.
     pub fn is_adjustable(&self) -> bool {
         self.context.is_adjustable
+    }
+
+    /// Whether the supervisor's process does nothing but run this sandbox.
+    #[doc(hidden)]
+    pub fn is_alone_in_process(&self) -> bool {
+        self.context.is_alone_in_process
     }
 
     /// Whether the run is watched in order to learn a policy from it.

@@ -253,6 +253,8 @@ policy! {
         no_randomize_memory: bool = false, Switch, Either;
         /// Whether to turn off transparent huge pages.
         no_huge_pages: bool = false, Switch, Either;
+        /// Whether serial work may be kept on one CPU for a while, which makes intercepted calls cheaper.
+        cpu_pinning: bool = true, Switch, Both;
         /// Whether to turn off core dumps.
         no_coredump: bool = false, Switch, Either;
         /// Whether to drop all variables but `PATH`, `HOME`, `TERM`, `LANG`, `USER` and `SHELL`.

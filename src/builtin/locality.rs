@@ -4,7 +4,7 @@
 //! scheduler sends each wake-up to an idle CPU. In a virtual machine that can cost more than the work. So while
 //! such calls follow each other, and each process waits for its child, they and the tracker are held on one CPU.
 //! They are let go at a sign of parallel work, at a pause, when others want that CPU, and before anyone in the
-//! sandbox can look at an affinity.
+//! sandbox can look at an affinity. A launch passes from thread to thread in the same way, so it can be held too.
 
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
@@ -20,7 +20,7 @@ use sbx_core::{
 /// How many calls in a row make a run, and the longest gap in one.
 const RUN: u32 = 4;
 const GAP: Duration = Duration::from_millis(100);
-/// How long a new program is held.
+/// How long the hold of a launch lasts once the program runs.
 const START: Duration = Duration::from_millis(3);
 /// How often a hold is reviewed.
 const TICK: Duration = Duration::from_millis(10);
@@ -28,9 +28,20 @@ const TICK: Duration = Duration::from_millis(10);
 const TERM: Duration = Duration::from_millis(500);
 
 pub(crate) struct Locality {
-    sees_opens: bool,
-    holds_tracker: bool,
+    scope: Scope,
     state: Arc<Mutex<State>>,
+}
+
+/// What there is to see and to hold in a sandbox.
+pub(super) struct Scope {
+    /// Whether every open is intercepted anyway, so that a guest may be able to read `/proc`.
+    pub(super) sees_opens: bool,
+    /// Whether the supervisor makes them. One that it only passes on stays on its CPU without help.
+    pub(super) makes_opens: bool,
+    /// False where commands can join, as they would inherit the tracker's affinity.
+    pub(super) holds_tracker: bool,
+    /// Whether every thread of this process may be held for the launch.
+    pub(super) holds_launch: bool,
 }
 
 #[derive(Default)]
@@ -43,6 +54,9 @@ struct State {
     /// Set once the guest may look at an affinity, or set one, at a moment that is not seen here.
     is_watched: bool,
     has_timer: bool,
+    /// If the launch is held: where, and the affinity that this process had.
+    launch: Option<(CpuSet, CpuSet)>,
+    has_launched: bool,
 }
 
 struct Hold {
@@ -81,11 +95,9 @@ fn pid(id: u32) -> Pid {
     Pid::from_raw(id as i32)
 }
 
-/// Whoever has set another affinity from outside meanwhile keeps it.
-fn restore(id: u32, here: &CpuSet, own: &CpuSet) {
-    if sched_getaffinity(pid(id)).as_ref() == Ok(here) {
-        let _ = sched_setaffinity(pid(id), own);
-    }
+/// Returns whether the task was held. Whoever has set another affinity from outside meanwhile keeps it.
+fn restore(id: u32, here: &CpuSet, own: &CpuSet) -> bool {
+    sched_getaffinity(pid(id)).as_ref() == Ok(here) && sched_setaffinity(pid(id), own).is_ok()
 }
 
 impl Hold {
@@ -128,7 +140,7 @@ impl State {
     fn release(&mut self) {
         self.run = None;
         if let Some(Hold { here, tasks, .. }) = self.hold.take() {
-            tasks.iter().for_each(|(id, own)| restore(*id, &here, own));
+            tasks.iter().for_each(|(id, own)| _ = restore(*id, &here, own));
         }
     }
 
@@ -177,10 +189,18 @@ impl State {
 }
 
 impl Locality {
-    /// `sees_opens` is for a sandbox in which every open is intercepted anyway. The tracker must not be held in one
-    /// that commands can join, as they would inherit its affinity.
-    pub(crate) fn new(sees_opens: bool, holds_tracker: bool) -> Self {
-        Self { sees_opens, holds_tracker, state: Arc::default() }
+    /// Returns `None` if there is only one CPU to run on.
+    pub(super) fn new(scope: Scope) -> Option<Self> {
+        let (own, hold) = (sched_getaffinity(pid(0)).ok()?, Hold::here()?);
+        if own == hold.here {
+            return None;
+        }
+        let mut state = State::default();
+        // The sandbox's threads and its program inherit this.
+        if scope.holds_launch && sched_setaffinity(pid(0), &hold.here).is_ok() {
+            (state.launch, state.hold) = (Some((hold.here, own)), Some(hold));
+        }
+        Some(Self { scope, state: Arc::new(Mutex::new(state)) })
     }
 
     fn note(&self, call: &Call, forks: bool) {
@@ -192,9 +212,10 @@ impl Locality {
         // One that has ended has no thread. So none is taken after its `Exited`, when its id could be reused.
         if has_children || !process.is_single_threaded() {
             state.release();
-        } else if let (tracker, Some(hold)) =
-            (state.tracker.filter(|_| self.holds_tracker), state.count(process.id(), is_alone))
-        {
+        } else if let (tracker, Some(hold)) = (
+            state.tracker.filter(|_| self.scope.holds_tracker),
+            state.count(process.id(), is_alone),
+        ) {
             held = hold.own(process.id()).map(|own| (hold.here, own));
             if let Some(tracker) = tracker.filter(|_| forks && held.is_some()) {
                 hold.take(tracker, 0);
@@ -240,7 +261,7 @@ impl Handler for Locality {
         let mut interests = Interests::new()
             .family(Family::Spawn)
             .calls([S::sched_getaffinity, S::sched_setaffinity]);
-        if self.sees_opens {
+        if self.scope.sees_opens {
             for (call, flags) in [(S::open, 1), (S::openat, 2)] {
                 interests = interests.when(call, [Arg::int(flags).has_none(libc::O_PATH)]);
             }
@@ -254,7 +275,11 @@ impl Handler for Locality {
             S::fork | S::vfork | S::clone if !call.args::<Spawn>()?.is_thread() => {
                 self.note(call, true)
             }
-            S::open | S::openat | S::openat2 if !opens_status(call) => self.note(call, false),
+            S::open | S::openat | S::openat2 if !opens_status(call) => {
+                if self.scope.makes_opens {
+                    self.note(call, false);
+                }
+            }
             other => {
                 let mut state = lock(&self.state);
                 state.is_watched |= match other {
@@ -274,10 +299,9 @@ impl Handler for Locality {
             // Events come on the tracker's thread.
             Event::Executed { process, .. } if state.tracker.is_none() => {
                 state.tracker = Some(gettid().as_raw() as u32);
-                // A launcher that keeps to one CPU expects a short run, so the program starts there too.
-                state.hold =
-                    Hold::here().filter(|hold| sched_getaffinity(gettid()) == Ok(hold.here));
-                state.hold.iter_mut().for_each(|hold| hold.take(process.id(), 0));
+                if let State { launch: Some((_, own)), hold: Some(hold), .. } = &mut *state {
+                    hold.tasks.push((process.id(), *own));
+                }
             }
             Event::Forked { child, .. } => {
                 let Some((here, own)) = child.state(|kin: &mut Kin| kin.held.take()) else {
@@ -285,7 +309,7 @@ impl Handler for Locality {
                 };
                 match state.hold.as_mut().filter(|hold| hold.here == here) {
                     Some(hold) => hold.tasks.push((child.id(), own)),
-                    None => restore(child.id(), &here, &own),
+                    None => _ = restore(child.id(), &here, &own),
                 }
             }
             Event::Exited { process, .. } => {
@@ -298,15 +322,23 @@ impl Handler for Locality {
         }
     }
 
-    /// Ends the hold that a program starts with.
+    /// Ends the hold of the launch. Only the monitor is sure to have the right to move every thread.
     fn watch(&self, _: &Control) -> Option<Duration> {
         let mut state = lock(&self.state);
-        let left =
-            START.checked_sub(state.hold.as_ref().filter(|_| state.run.is_none())?.since.elapsed());
-        if left.is_none() {
-            state.release();
+        let (here, own) = state.launch?;
+        if !std::mem::replace(&mut state.has_launched, true) {
+            return Some(START);
         }
-        left
+        state.release();
+        // A thread that is started meanwhile has inherited the hold, and is found by the next round.
+        for _ in 0..10 {
+            let threads = std::fs::read_dir("/proc/self/task").into_iter().flatten().flatten();
+            let ids = threads.filter_map(|thread| thread.file_name().to_str()?.parse().ok());
+            if ids.filter(|id| restore(*id, &here, &own)).count() == 0 {
+                break;
+            }
+        }
+        None
     }
 }
 

@@ -8,6 +8,7 @@ use sbx_checkpoint::Witness;
 use sbx_core::{Feature, Handler, Stage, Syscall, SyscallSet};
 use sbx_plugin::{DeniedPaths, Nesting, Plugin, Setup};
 
+use super::locality::Scope;
 use super::{
     CpuTime, Dumpable, HostSockets, Idle, JobControl, Locality, Siblings, Throttle, Timeout,
     TopFolder,
@@ -51,11 +52,21 @@ pub(crate) fn base() -> Plugin {
 pub(crate) fn locality() -> Plugin {
     single("locality", |setup| {
         let needs = [Feature::Listener, Feature::Ptrace, Feature::FastWakeups];
-        let (sees_opens, is_adjustable) = (sees_opens(setup), setup.is_adjustable());
-        let may_hold =
-            (sees_opens || !is_adjustable) && needs.into_iter().all(|need| setup.host_has(need));
-        may_hold.then(|| Locality::new(sees_opens, !is_adjustable))
+        let (makes_opens, holds_tracker) =
+            (setup.find::<dyn DeniedPaths>().is_some(), !setup.is_adjustable());
+        let may_hold = setup.policy().cpu_pinning
+            && !setup.files().is_private
+            && (makes_opens || holds_tracker)
+            && needs.into_iter().all(|need| setup.host_has(need));
+        let scope = Scope {
+            sees_opens: sees_opens(setup),
+            makes_opens,
+            holds_tracker,
+            holds_launch: holds_tracker && setup.is_alone_in_process(),
+        };
+        may_hold.then(|| Locality::new(scope))?
     })
+    .keys(["cpu_pinning"])
 }
 
 pub(crate) fn dumpable() -> Plugin {

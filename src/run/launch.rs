@@ -164,6 +164,7 @@ impl Sandbox {
             files: fs.files.for_plugins()?,
             host: self.host,
             is_adjustable: self.is_adjustable(),
+            is_alone_in_process: self.is_alone_in_process,
             is_learning: self.purpose == Some(Purpose::Learn),
             saved_uptime: self.resumed.as_ref().and_then(|resumed| resumed.uptime),
             virtual_files: std::mem::take(&mut self.virtual_files),

@@ -29,6 +29,7 @@ pub struct Sandbox {
     pub(super) idle_time: Option<Duration>,
     pub(super) is_adjustable: bool,
     pub(super) reads_peak: bool,
+    pub(super) is_alone_in_process: bool,
     pub(super) parent: Option<Handle>,
     pub(super) stdio: [Stdio; 3],
     pub(super) host: Option<Host>,
@@ -51,6 +52,7 @@ impl Sandbox {
             idle_time: None,
             is_adjustable: false,
             reads_peak: true,
+            is_alone_in_process: false,
             parent: None,
             stdio: Self::inherited_streams(),
             host: None,
@@ -98,6 +100,13 @@ impl Sandbox {
     /// that, a run ends a little sooner.
     pub fn exact_peak(self, reads_peak: bool) -> Self {
         Self { reads_peak, ..self }
+    }
+
+    /// Says that this process does nothing but run this sandbox, and starts no other process. Under `cpu_pinning`,
+    /// all of its threads may then be kept on one CPU during the launch.
+    #[doc(hidden)]
+    pub fn alone_in_process(self, is_alone_in_process: bool) -> Self {
+        Self { is_alone_in_process, ..self }
     }
 
     pub(crate) fn within(self, parent: Handle) -> Self {

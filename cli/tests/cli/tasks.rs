@@ -178,6 +178,19 @@ fn a_run_of_forks_leaves_every_affinity_as_it_was() {
 }
 
 #[test]
+fn without_pinning_no_affinity_call_is_intercepted() {
+    let world = World::new();
+    let is_intercepted = |flags: &[&str]| {
+        let logged = ["env", "SBX_LOG=sbx_core::supervisor=trace"].map(String::from);
+        let ran = world.host(&[&logged[..], &world.confined(flags, &["nproc"])].concat());
+        ran.ok().err.contains("sched_getaffinity")
+    };
+    let has_several_cpus = world.host(&["nproc"]).ok().out.trim() != "1";
+    assert_eq!(is_intercepted(&[]), has_several_cpus);
+    assert!(!is_intercepted(&["--no-cpu-pinning"]));
+}
+
+#[test]
 fn no_other_way_of_looking_shows_a_narrowed_affinity() {
     let (world, forks) = (World::new(), "for i in 1 2 3 4 5 6 7 8; do /bin/true; done");
     for script in [
