@@ -52,8 +52,20 @@ fn the_view_of_proc_is_reached_however_a_path_is_spelled() {
         read('self/stat', dir_fd=os.open('/proc', flags))
     read(f'/dev/fd/{os.dup2(os.open(\"file\", 0), 99)}')
     os.chdir('folder'); read('stat'); read('stat', os.O_NOFOLLOW); read('../uptime')";
-    let all = "ok ".repeat(14);
-    World::new().contrast(&["-w", ".", "-r", "/proc"], code, &all, &all);
+    let (world, flags, all) = (World::new(), ["-w", ".", "-r", "/proc"], "ok ".repeat(14));
+    world.contrast(&flags, code, &all, &all);
+    // The descriptor is the first of its kind in the sandbox, and outlives the process that opened it.
+    for mode in ["os.O_RDONLY", "os.O_PATH"] {
+        let code = format!(
+            "
+    folder, parent = os.open('/proc/sys/kernel', {mode}), os.getpid()
+    if os.fork(): os._exit(0)
+    while os.getppid() == parent: time.sleep(0.01)
+    attempt(lambda: os.open('ostype', os.O_NOFOLLOW, dir_fd=folder))"
+        );
+        let piped = ["sh", "-c", "\"$@\" | cat", "sh"].map(String::from);
+        world.run(&flags, &[&piped[..], &python(&code)].concat()).prints("ok");
+    }
 }
 
 #[test]

@@ -278,10 +278,12 @@ impl Call {
 
     /// The call as it is now.
     pub(crate) fn raw(&self) -> RawCall {
-        RawCall {
-            args: self.inner.args.each_ref().map(|arg| arg.load(Relaxed)),
-            ..*self.original()
+        // This runs several times for each call, and `array::map` is not always inlined.
+        let mut raw = *self.original();
+        for (value, arg) in raw.args.iter_mut().zip(&self.inner.args) {
+            *value = arg.load(Relaxed);
         }
+        raw
     }
 
     pub(super) fn load_args(&self, args: [u64; 6]) {

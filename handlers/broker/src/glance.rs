@@ -15,6 +15,19 @@ use sbx_core::{Call, Errno};
 use crate::context::{guest_file, guest_root};
 use crate::pinned::pin;
 
+fn follows_link(how: &OpenHow) -> bool {
+    let exclusive = libc::O_CREAT | libc::O_EXCL;
+    how.flags & libc::O_NOFOLLOW == 0 && how.flags & exclusive != exclusive
+}
+
+/// Whether an open of `path` ends in the folder that it starts from, and does not enter `/proc` there. This is how
+/// programs go through a tree.
+#[doc(hidden)]
+pub fn stays_in_folder(path: &Path, how: &OpenHow) -> bool {
+    let name = path.as_os_str().as_bytes();
+    !follows_link(how) && !name.contains(&b'/') && name != b".." && name != b"proc"
+}
+
 /// Whether an open of `path` from `dirfd` plainly ends outside `/proc`. With `keeps_name`, it must also end at the
 /// name that is spelled, and not where a link of that name leads. False means that it takes a walk to know.
 #[doc(hidden)]
@@ -25,7 +38,7 @@ pub fn is_plainly_outside_proc(
     how: &OpenHow,
     keeps_name: bool,
 ) -> bool {
-    let path = path.as_os_str().as_bytes();
+    let (is_entry, path) = (stays_in_folder(path, how), path.as_os_str().as_bytes());
     let names = || path.split(|byte| *byte == b'/');
     let Some(start) = path.iter().position(|byte| *byte != b'/') else { return false };
     if how.resolve != 0 || names().any(|name| name == b"proc") {
@@ -34,10 +47,6 @@ pub fn is_plainly_outside_proc(
     let (is_absolute, climbs) = (start > 0, names().any(|name| name == b".."));
     let is_other =
         |fs: nix::Result<Statfs>| fs.is_ok_and(|fs| fs.filesystem_type() != PROC_SUPER_MAGIC);
-    let exclusive = libc::O_CREAT | libc::O_EXCL;
-    let follows = how.flags & libc::O_NOFOLLOW == 0 && how.flags & exclusive != exclusive;
-    // This is how programs go through a tree. Such a name stays in its folder.
-    let is_entry = !follows && !climbs && !path.contains(&b'/');
     if is_entry && dirfd != libc::AT_FDCWD {
         return is_other(statfs(call.proc_path(&format!("fd/{dirfd}")).as_str()));
     }
@@ -45,7 +54,7 @@ pub fn is_plainly_outside_proc(
     let Some(folder) = folder.ok().filter(|folder| is_absolute || is_other(fstatfs(folder))) else {
         return false;
     };
-    let last = if follows { OFlag::empty() } else { OFlag::O_NOFOLLOW };
+    let last = if follows_link(how) { OFlag::empty() } else { OFlag::O_NOFOLLOW };
     let gets_through =
         |resolve| matches!(pin(&folder, &path[start..], last, resolve), Ok(_) | Err(Errno::ENOENT));
     // `/proc` is a mount, so a path that crosses none stays outside it, whatever links it has. And without links,

@@ -49,7 +49,7 @@ mod walk;
 pub use attributes::attribute_interests;
 pub use context::{context_interests, watch_context};
 pub use describe::{describe, json_line};
-pub use glance::is_plainly_outside_proc;
+pub use glance::{is_plainly_outside_proc, stays_in_folder};
 pub use locks::{LockSafeFd, close_unlocked_files};
 pub use mapping::map_paths;
 pub use request::{Operation, Request};

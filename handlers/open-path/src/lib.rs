@@ -8,6 +8,7 @@
 
 mod deny;
 mod hard_links;
+mod holders;
 mod listing;
 mod pattern;
 mod plugin;
@@ -31,7 +32,7 @@ use sbx_core::{
 };
 use sbx_handler_broker::{
     Operation, Request, Target, attribute_interests, close_unlocked_files, context_interests,
-    is_plainly_outside_proc, open_peer, watch_context,
+    open_peer, watch_context,
 };
 pub use sbx_plugin::VirtualFile;
 use sbx_plugin::shell_word;
@@ -162,7 +163,7 @@ impl OpenPath {
             && !is_terminal
             && !self.files.has_name_of(&spelled)
             && (self.view.is_empty()
-                || is_plainly_outside_proc(
+                || self.view.is_missed_by(
                     call,
                     open.path.dirfd,
                     &spelled,
@@ -298,6 +299,9 @@ impl Handler for OpenPath {
         for (call, flags) in [(S::open, Arg::int(1)), (S::openat, Arg::int(2))] {
             let is_real = flags.has_none(libc::O_PATH);
             interests = interests.when(call, [flags.masked(MODE_BITS as u64).is(libc::O_ACCMODE)]);
+            if !self.view.is_empty() && self.denied.is_none() {
+                interests = interests.when(call, [flags.has_any(libc::O_PATH)]);
+            }
             if self.resolves_every_open() || !self.files.is_empty() {
                 interests = interests.when(call, [is_real]).call(S::openat2);
             } else if self.shared_memory.is_some() || self.terminals {
@@ -339,6 +343,9 @@ impl Handler for OpenPath {
     async fn call(&self, call: &Call) -> Result<Answer> {
         if self.resolves_every_open() && watch_context(call) {
             return Ok(Answer::Pass);
+        }
+        if self.view.note_path_descriptor(call) {
+            return Ok(Answer::PassDespiteRace);
         }
         if let Some(request) = self.shared_memory.as_ref().and_then(|memory| memory.redirect(call))
         {

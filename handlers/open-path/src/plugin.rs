@@ -35,8 +35,7 @@ fn build(setup: &mut Setup<'_>) -> Result<(), Error> {
     handler = handler.deny(denied).own_root(files.root.is_some());
     handler =
         files.proc.iter().fold(handler, |handler, (part, writable)| handler.proc(part, *writable));
-    let inherits_descriptors = !setup.policy().close_fds || !setup.policy().keep_fds.is_empty();
-    handler.view.is_top_closed = (!inherits_descriptors).into();
+    handler.view.inherits_nothing = setup.policy().close_fds && setup.policy().keep_fds.is_empty();
     if let Some(folder) = &files.shared_memory {
         handler = handler.shared_memory(folder, files.readable.clone());
     }

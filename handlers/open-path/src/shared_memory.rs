@@ -15,6 +15,8 @@ pub(crate) struct SharedMemory {
 
 impl SharedMemory {
     fn private(&self, path: &Path) -> Option<PathBuf> {
+        // Nearly every open comes this way, and taking a path apart is slow.
+        path.as_os_str().as_encoded_bytes().windows(4).find(|part| part == b"/shm")?;
         let name = path.file_name().filter(|_| path.parent() == Some("/dev/shm".as_ref()))?;
         (path != self.folder && !self.shared.iter().any(|shared| shared == path))
             .then(|| self.folder.join(name))

@@ -1,16 +1,18 @@
 //! The sandbox's view of `/proc`.
 
 use std::fmt::Write;
+use std::os::fd::RawFd;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-use sbx_core::args::OpenHow;
-use sbx_core::{Answer, Call, Errno, Error, Result};
-use sbx_handler_broker::Request;
+use sbx_core::args::{Open, OpenHow};
+use sbx_core::{Answer, Call, Errno, Error, Result, Syscall};
+use sbx_handler_broker::{Request, is_plainly_outside_proc, stays_in_folder};
 
+use crate::holders::Holders;
 use crate::virtual_files::{check_flags, serve};
 
 /// World-readable files that tell of the kernel's layout or secrets, or of other processes.
@@ -45,8 +47,11 @@ pub(crate) struct View {
     /// Files whose text is made up, relative to /proc.
     pub(crate) files: Vec<(PathBuf, Box<Text>)>,
     pub(crate) budget: Option<Box<Budget>>,
-    /// Whether it is known that no guest has `/proc` itself open. Only the view can open it for one.
-    pub(crate) is_top_closed: AtomicBool,
+    /// Whether it is known that the guest inherits no descriptors but its streams.
+    pub(crate) inherits_nothing: bool,
+    /// Whether `/proc` itself has been opened for a guest, which cannot do that by itself.
+    has_opened_top: AtomicBool,
+    holders: Holders,
 }
 
 impl std::fmt::Debug for View {
@@ -70,7 +75,42 @@ impl View {
 
     /// Whether a guest's `getdents` could be of `/proc` itself.
     pub(crate) fn may_be_listed(&self) -> bool {
-        !self.is_top_closed.load(SeqCst)
+        !self.inherits_nothing || self.has_opened_top.load(SeqCst)
+    }
+
+    /// Whether an open plainly ends outside the view, and with `keeps_name` at the name that is spelled.
+    pub(crate) fn is_missed_by(
+        &self,
+        call: &Call,
+        dirfd: RawFd,
+        path: &Path,
+        how: &OpenHow,
+        keeps_name: bool,
+    ) -> bool {
+        let starts_outside =
+            dirfd != libc::AT_FDCWD && self.inherits_nothing && self.holders.is_empty();
+        starts_outside && stays_in_folder(path, how)
+            || is_plainly_outside_proc(call, dirfd, path, how, keeps_name)
+    }
+
+    /// Returns whether `call` is an `open` or `openat` with `O_PATH`. The kernel runs those, and they may give the
+    /// guest a folder in `/proc`.
+    pub(crate) fn note_path_descriptor(&self, call: &Call) -> bool {
+        let flags: i32 = match call.syscall() {
+            Syscall::open => call.arg(1),
+            Syscall::openat => call.arg(2),
+            _ => return false,
+        };
+        let is_outside = || -> Result<bool> {
+            let open: Open = call.args()?;
+            let (path, how) = (open.path.read(call)?, open.how(call)?);
+            Ok(self.is_missed_by(call, open.path.dirfd, &path, &how, false))
+        };
+        let is_for_path = flags & libc::O_PATH != 0;
+        if is_for_path && !is_outside().unwrap_or(false) {
+            self.holders.add(call);
+        }
+        is_for_path
     }
 
     /// Answers an open of `part`, which is relative to /proc.
@@ -136,8 +176,9 @@ impl View {
                 .transpose()?,
         };
         let Some(text) = made_up else {
-            if names.is_empty() {
-                self.is_top_closed.store(false, SeqCst);
+            if file.is_dir() {
+                self.holders.add(call);
+                self.has_opened_top.fetch_or(names.is_empty(), SeqCst);
             }
             request.permit();
             return Ok(request.proceed());
