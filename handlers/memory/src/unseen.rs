@@ -7,10 +7,9 @@
 use std::collections::HashMap;
 use std::io;
 
-use sbx_core::procfs;
+use sbx_core::procfs::{self, MapsLine};
 
 use crate::files::{FileId, Files};
-use crate::mappings::Mapping;
 
 /// A gain up to this is not worth a look for its cause.
 const SLACK: u64 = 1 << 20;
@@ -60,12 +59,14 @@ impl Unseen {
                 Err(error) if error.kind() == io::ErrorKind::PermissionDenied => return Ok(gain),
                 maps => maps?,
             };
-            let memfds = maps.lines().filter(|line| line.contains(" /memfd:"));
-            for mapping in
-                memfds.filter_map(Mapping::parse).filter(|one| !seen.contains_key(&one.file))
-            {
-                let size: &mut u64 = mapped.entry(mapping.file).or_default();
-                *size = mapping.end_in_file.max(*size);
+            for mapping in maps.lines().filter_map(MapsLine::parse) {
+                let file = (mapping.device, mapping.inode);
+                if mapping.name.starts_with("/memfd:") && !seen.contains_key(&file) {
+                    let end =
+                        mapping.offset.saturating_add(mapping.range.end - mapping.range.start);
+                    let size: &mut u64 = mapped.entry(file).or_default();
+                    *size = end.max(*size);
+                }
             }
         }
         let charge = mapped.into_values().fold(0, u64::saturating_add).min(gain);
