@@ -25,7 +25,7 @@ Examples:
 Exit status: the program's; 128+N after signal N or a limit's kill; 124 on timeout;
 125 if sbx-supervise fails; 126 if the program is not executable; 127 if it is not found.";
 
-/// With `words`, it lacks most of the flags that these do not use.
+/// Builds the subcommand. If `words` is given, most flags that they do not use are left out, to start faster.
 pub(crate) fn command(words: Option<&[OsString]>) -> Command {
     let interactive = Arg::new("interactive")
         .short('i')
@@ -89,7 +89,8 @@ pub(crate) fn command_line(matches: &ArgMatches) -> Vec<OsString> {
 
 pub(crate) fn main(matches: &ArgMatches, registry: Registry) -> Result<u8, Failure> {
     let policy = flags::policy(matches)?;
-    // Before this process opens anything, which could take the number of one that is not open.
+    // This comes before the process opens anything, because a new file could take the number of a descriptor that
+    // the user named and that is not open.
     if let Some(fd) = policy
         .keep_fds
         .iter()
@@ -195,7 +196,7 @@ pub(crate) fn let_go_of_streams(kept: &[RawFd]) {
     }
 }
 
-/// Adds what to do about it.
+/// Adds a remedy to the message of an error.
 fn explain(error: Error) -> Failure {
     let advice = match &error {
         Error::Launch(LaunchError::Unsupported(_)) => {

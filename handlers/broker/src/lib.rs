@@ -52,7 +52,7 @@ pub use describe::{describe, json_line};
 pub use glance::{is_plainly_outside_proc, stays_in_folder};
 pub use locks::{LockSafeFd, close_unlocked_files};
 pub use mapping::map_paths;
-pub use request::{Operation, Request};
+pub use request::{Operation, Request, RequestGuard};
 pub use sys::read_folder;
 pub use system_info::{SystemInfo, Uptime};
 pub use target::{Last, Target};
