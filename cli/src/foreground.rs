@@ -102,6 +102,9 @@ impl Foreground {
             let _ = self.wakeup.event.read();
             while let Ok(Some(info)) = self.signals.read_signal() {
                 let signal = info.ssi_signo as i32;
+                if !control.contains(info.ssi_pid) {
+                    child.note_signal(signal, info.ssi_code == libc::SI_KERNEL);
+                }
                 asked_to_stop |= signal == libc::SIGTSTP;
                 self.interrupted |= signal == libc::SIGINT && info.ssi_code == libc::SI_KERNEL;
                 // The program has ended, so there is nobody to pass the signal to. This process is still here only
