@@ -24,8 +24,6 @@ use nix::unistd::{Pid, getpgrp, getsid, tcgetpgrp, tcsetpgrp};
 use sbx::handler::Control;
 use sbx::{Child, Report};
 
-use crate::cpu_pin::CpuPin;
-
 const PASSED_ON: [Signal; 12] = [
     SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2, SIGALRM, SIGWINCH, SIGTSTP, SIGTTIN,
     SIGTTOU, SIGCONT,
@@ -88,7 +86,7 @@ impl Foreground {
         }
     }
 
-    pub(crate) fn attend(&mut self, mut child: Child, mut cpu_pin: Option<CpuPin>) -> Report {
+    pub(crate) fn attend(&mut self, mut child: Child) -> Report {
         let (control, waker) = (child.control().clone(), Waker::from(self.wakeup.clone()));
         let mut asked_to_stop = false;
         loop {
@@ -100,13 +98,7 @@ impl Foreground {
             }
             let mut fds = [self.signals.as_fd(), self.wakeup.event.as_fd()]
                 .map(|fd| PollFd::new(fd, PollFlags::POLLIN));
-            let patience =
-                cpu_pin.as_ref().and_then(|_| PollTimeout::try_from(CpuPin::LENGTH).ok());
-            // If anything but the end of the run wakes us, the run is not a short one, so the CPU pin is lifted.
-            let _ = poll(&mut fds, patience.unwrap_or(PollTimeout::NONE));
-            if control.process_count() > 0 {
-                cpu_pin.take().into_iter().for_each(CpuPin::end);
-            }
+            let _ = poll(&mut fds, PollTimeout::NONE);
             let _ = self.wakeup.event.read();
             while let Ok(Some(info)) = self.signals.read_signal() {
                 let signal = info.ssi_signo as i32;

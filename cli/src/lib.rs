@@ -5,7 +5,6 @@ mod agent;
 mod branch;
 mod check;
 mod checkpoint;
-mod cpu_pin;
 mod flags;
 mod foreground;
 mod handlers;

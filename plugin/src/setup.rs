@@ -26,6 +26,7 @@ pub struct Context {
     /// `None` if the host is taken to have everything.
     pub host: Option<Host>,
     pub is_adjustable: bool,
+    pub is_alone_in_process: bool,
     pub is_learning: bool,
     pub has_kernel_task_limit: bool,
     /// What the handlers intercept that are not plug-ins.
@@ -139,6 +140,12 @@ impl<'a> Setup<'a> {
         let intercepts =
             |(_, handler): &(usize, AnyHandler)| handler.interests().syscalls().contains(&call);
         self.context.intercepted.contains(&call) || self.built.handlers.iter().any(intercepts)
+    }
+
+    /// Whether the supervisor's process does nothing but run this sandbox.
+    #[doc(hidden)]
+    pub fn is_alone_in_process(&self) -> bool {
+        self.context.is_alone_in_process
     }
 
     /// Whether the run is watched in order to learn a policy from it.

@@ -8,6 +8,7 @@ use sbx_checkpoint::CheckpointHandler;
 use sbx_core::{Feature, Handler, Stage, Syscall, SyscallSet};
 use sbx_plugin::{DeniedPaths, Nesting, Plugin, Setup};
 
+use super::locality::Scope;
 use super::{
     CpuTime, Dumpable, HostSockets, Idle, JobControl, Locality, Siblings, Throttle, Timeout,
     TopFolder,
@@ -57,12 +58,21 @@ pub(crate) fn base() -> Plugin {
 pub(crate) fn locality() -> Plugin {
     single("locality", |setup| {
         let needs = [Feature::Listener, Feature::Ptrace, Feature::FastWakeups];
-        let (sees_opens, is_adjustable) = (sees_opens(setup), setup.is_adjustable());
-        let may_hold = !setup.files().is_private
-            && (sees_opens || !is_adjustable)
+        let (makes_opens, holds_tracker) =
+            (setup.find::<dyn DeniedPaths>().is_some(), !setup.is_adjustable());
+        let may_hold = setup.policy().cpu_pinning
+            && !setup.files().is_private
+            && (makes_opens || holds_tracker)
             && needs.into_iter().all(|need| setup.host_has(need));
-        may_hold.then(|| Locality::new(sees_opens, !is_adjustable))
+        let scope = Scope {
+            sees_opens: sees_opens(setup),
+            makes_opens,
+            holds_tracker,
+            holds_launch: holds_tracker && setup.is_alone_in_process(),
+        };
+        may_hold.then(|| Locality::new(scope))?
     })
+    .keys(["cpu_pinning"])
 }
 
 pub(crate) fn dumpable() -> Plugin {

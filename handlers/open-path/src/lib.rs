@@ -9,6 +9,7 @@
 mod deny;
 mod guard;
 mod hard_links;
+mod holders;
 mod listing;
 mod plugin;
 mod rule;
@@ -168,9 +169,16 @@ impl OpenPath {
         }
         let is_terminal = self.terminals && spelled.starts_with("/dev/pts");
         if leave_to_kernel
-            && self.view.is_empty()
             && !is_terminal
             && !self.files.has_name_of(&spelled)
+            && (self.view.is_empty()
+                || self.view.is_missed_by(
+                    call,
+                    open.path.dirfd,
+                    &spelled,
+                    &how,
+                    !self.files.is_empty(),
+                ))
         {
             return Ok(Answer::PassDespiteRace);
         }
@@ -313,6 +321,9 @@ impl Handler for OpenPath {
         for (call, flags) in [(S::open, Arg::int(1)), (S::openat, Arg::int(2))] {
             let is_real = flags.has_none(libc::O_PATH);
             interests = interests.when(call, [flags.masked(MODE_BITS as u64).is(libc::O_ACCMODE)]);
+            if !self.view.is_empty() && self.denied.is_none() {
+                interests = interests.when(call, [flags.has_any(libc::O_PATH)]);
+            }
             if self.resolves_every_open() || !self.files.is_empty() {
                 interests = interests.when(call, [is_real]);
             } else if self.shared_memory.is_some() || self.terminals {
@@ -355,6 +366,9 @@ impl Handler for OpenPath {
         if self.resolves_every_open() && watch_context(call) {
             return Ok(Answer::Pass);
         }
+        if self.view.note_path_descriptor(call) {
+            return Ok(Answer::PassDespiteRace);
+        }
         if let Some(request) = self.shared_memory.as_ref().and_then(|memory| memory.redirect(call))
         {
             // No other handler knows where the file really is, so this is more than a fallback.
@@ -368,7 +382,8 @@ impl Handler for OpenPath {
         }
         match call.syscall() {
             S::open | S::openat | S::openat2 | S::creat => self.open(call).await,
-            S::getdents | S::getdents64 => listing::list(call),
+            S::getdents | S::getdents64 if self.view.may_be_listed() => listing::list(call),
+            S::getdents | S::getdents64 => Ok(Answer::Pass),
             S::stat
             | S::lstat
             | S::newfstatat

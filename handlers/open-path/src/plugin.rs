@@ -31,6 +31,7 @@ fn build(setup: &mut Setup<'_>) -> Result<(), Error> {
     let files = setup.files();
     let mut handler = files.writable.iter().fold(OpenPath::new(), OpenPath::writable);
     handler = handler.deny(denied).own_root(files.root.is_some() || files.is_private);
+    handler.view.inherits_nothing = setup.policy().close_fds && setup.policy().keep_fds.is_empty();
     if let Some(folder) = &files.shared_memory {
         handler = handler.shared_memory(folder, files.readable.clone());
     }
