@@ -17,6 +17,10 @@ pub(crate) fn folder(policy: &Policy, view: &View, files: &Files) -> Result<Opti
     // Joining a mount namespace moves a process to its root.
     let has_mounts = policy.unshares(Namespace::Mount) || files.has_private_mounts();
     let start = policy.cwd.as_deref().or(has_mounts.then_some(".".as_ref()));
+    // A `..` may lead through a folder that a private one covers.
+    let real =
+        start.filter(|_| files.has_private_mounts()).and_then(|start| start.canonicalize().ok());
+    let start = real.as_deref().or(start);
     // The dot makes the kernel check that it is a folder, and one that may be entered.
     start.map(|path| view.open(&path.join(".")).map_err(Error::path("start in", path))).transpose()
 }

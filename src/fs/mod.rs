@@ -3,9 +3,9 @@
 pub(crate) mod base;
 pub(crate) mod environment;
 pub(crate) mod files;
-pub(crate) mod hide;
 #[cfg(feature = "branchfs")]
 mod half_done;
+pub(crate) mod hide;
 pub(crate) mod layer;
 pub(crate) mod private;
 mod root;

@@ -8,7 +8,7 @@ const JUDGE: [&str; 2] = ["-p", "judge"];
 
 #[test]
 fn build_compiles_in_the_current_folder_and_keeps_the_home_folder_out() {
-    let world = World::new();
+    let world = World::outside_tmp();
     world.write("a.c", "#include <stdio.h>\nint main(void) { puts(\"built\"); }");
     world.sh(&["-p", "build"], "cc a.c -o a && ./a").prints("built");
     world.write("../home/.cargo/credentials.toml", "");
@@ -60,14 +60,17 @@ fn a_relative_denial_holds_in_the_current_folder_and_where_the_program_starts() 
 
 #[test]
 fn build_does_not_grant_the_current_folder_if_it_works_in_another() {
-    let world = World::new();
-    let code =
-        format!("for path in 'made', '{}/made': attempt(lambda: open(path, 'w'))", world.work);
+    let world = World::outside_tmp();
+    let script = format!(
+        "for path in made {}/made; do touch $path && echo ok || echo refused; done",
+        world.work
+    );
     let flags = ["-p", "build", "--workdir", "../outside", "--fs-isolation", "none"];
-    world.contrast(&flags, &code, "ok EACCES", "ok ok");
-    world.py(&[&flags[..], &["-w", "."]].concat(), &code).prints("ok ok");
+    world.sh(&flags, &script).prints("ok refused");
+    world.host(&["sh", "-c", &script]).prints("ok ok");
+    world.sh(&[&flags[..], &["-w", "."]].concat(), &script).prints("ok ok");
     let later = world.write("later.toml", "workdir = '../outside'\nfs_isolation = 'none'");
-    world.py(&["-p", "build", "-p", &later], &code).prints("ok EACCES");
+    world.sh(&["-p", "build", "-p", &later], &script).prints("ok refused");
 }
 
 #[test]
