@@ -157,10 +157,6 @@ pub(crate) fn unpack(rig: &Rig) {
     let archive = &archive;
     let runs = rows.map(|(_, place, options)| move || untar(rig, archive, place, options));
     let times = medians(5, runs.each_ref().map(|run| run as &dyn Fn() -> f64));
-    rig.plot(
-        "Unpacking 8,000 files, copy-on-write",
-        [0, 3, 4, 5].map(|row| (rows[row].0, times[row])),
-    );
     for ((what, ..), time) in rows.into_iter().zip(times).filter(|(_, time)| *time > 0.0) {
         show(what, format!("{time:.0} ms, {:.2}x", time / times[0]));
     }

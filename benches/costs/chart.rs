@@ -2,7 +2,7 @@
 
 use std::fmt::Write;
 
-const PANELS: usize = 3;
+pub(crate) const PANELS: usize = 4;
 const ROW: usize = 22;
 const LONGEST_BAR: f64 = 380.0;
 
@@ -18,7 +18,7 @@ pub(crate) fn draw(panels: &[Panel]) {
         return;
     }
     let (mut body, mut y) = (String::new(), 0);
-    for Panel { title, bars } in panels.iter().rev() {
+    for Panel { title, bars } in panels {
         y += ROW + 6;
         writeln!(body, r#"<text x="12" y="{y}" font-weight="bold">{title}</text>"#).unwrap();
         let slowest = bars.iter().map(|(_, time)| *time).fold(0.0, f64::max);

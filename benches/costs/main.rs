@@ -6,6 +6,7 @@ mod branch;
 mod call;
 mod chart;
 mod clones;
+mod everyday;
 mod idle;
 mod many;
 mod network;
@@ -27,9 +28,11 @@ const TOPICS: &[Topic] = &[
     ("branch-snapshot", branch::snapshot),
     ("branch-unpack", branch::unpack),
     ("call", call::measure),
+    ("call-result", call::with_result),
     ("clones", clones::measure),
     ("connect", network::connect),
     ("crowd", many::crowd),
+    ("everyday", everyday::measure),
     ("idle", idle::measure),
     ("leaks", many::leaks),
     ("opens", opens::measure),

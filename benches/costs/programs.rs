@@ -41,10 +41,7 @@ pub(crate) fn measure(rig: &Rig) {
             what,
             format!("{native:.0} ms; sbx {:.2}x, bubblewrap {:.2}x", ours / native, peer / native),
         );
-        [("unconfined", native), ("sbx, with limits", ours), ("bubblewrap", peer)]
     };
     compare("/bin/true, 500 times", "i=0; while [ $i -lt 500 ]; do /bin/true; i=$((i+1)); done");
-    let compiling =
-        compare("cc -O2, ten times", "for i in $(seq 10); do cc -O2 hello.c || exit; done");
-    rig.plot("Compiling ten C files", compiling);
+    compare("cc -O2, ten times", "for i in $(seq 10); do cc -O2 hello.c || exit; done");
 }

@@ -21,13 +21,19 @@ fn time(command: &mut Command) -> f64 {
 
 pub(crate) fn measure(rig: &Rig) {
     let policy = Policy::new().clean_env(true);
-    let [native, library, plain, limited, peer] = medians(
+    let build = || {
+        let mut command = rig.supervise();
+        command.args(["-p", "build"]).current_dir(rig.folder());
+        command
+    };
+    let [native, library, plain, limited, private, peer] = medians(
         ROUNDS,
         [
             &|| time(&mut Command::new("/bin/true")),
             &|| milliseconds(|| Sandbox::new(policy.clone()).run(["/bin/true"]).unwrap().success()),
             &|| time(rig.supervise().arg("/bin/true")),
             &|| time(rig.supervise().args(["-m", "512M", "-P", "20", "-t", "30", "/bin/true"])),
+            &|| time(build().arg("/bin/true")),
             &|| bubblewrap().map_or(0.0, |mut peer| time(peer.arg("/bin/true"))),
         ],
     );
@@ -35,10 +41,7 @@ pub(crate) fn measure(rig: &Rig) {
     show("Sandbox::run", format!("{library:.2} ms"));
     show("run", format!("{plain:.2} ms"));
     show("run -m 512M -P 20 -t 30", format!("{limited:.2} ms"));
-    rig.plot(
-        "Running /bin/true",
-        [("unconfined", native), ("sbx, with limits", limited), ("bubblewrap", peer)],
-    );
+    show("run -p build", format!("{private:.2} ms"));
     if peer == 0.0 {
         return show("bubblewrap", "does not run here");
     }
@@ -48,10 +51,11 @@ pub(crate) fn measure(rig: &Rig) {
     let in_a_row = |command: &dyn Fn() -> Command| {
         (0..50).map(|_| time(command().arg("/bin/true"))).sum::<f64>() / 50.0
     };
-    let [ours, peer] =
-        medians(15, [&|| in_a_row(&|| rig.supervise()), &|| in_a_row(&|| bubblewrap().unwrap())]);
-    show(
-        "fifty in a row",
-        format!("run {ours:.2} ms, bubblewrap {peer:.2} ms; {:.2}x (target 0.9x)", ours / peer),
+    let [plain, private, peer] = medians(
+        15,
+        [&|| in_a_row(&|| rig.supervise()), &|| in_a_row(&build), &|| in_a_row(&|| bubblewrap().unwrap())],
     );
+    show("fifty in a row: bubblewrap", format!("{peer:.2} ms"));
+    show("fifty in a row: run", format!("{plain:.2} ms, {:.2}x (target 0.9x)", plain / peer));
+    show("fifty in a row: run -p build", format!("{private:.2} ms, {:.2}x (target 1.3x)", private / peer));
 }
