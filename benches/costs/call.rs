@@ -69,10 +69,12 @@ pub(crate) fn with_result(rig: &Rig) {
     let guest = rig.compile("call", include_str!("call.c"));
     let injected = |is_declared| {
         let sandbox = Sandbox::new(Policy::new().fs_readable(&guest)).stdout(Stdio::piped());
-        let report = sandbox.handler("results", Results { is_declared }).run([&guest, CALLS]).unwrap();
+        let report =
+            sandbox.handler("results", Results { is_declared }).run([&guest, CALLS]).unwrap();
         field(&String::from_utf8_lossy(&report.stdout), 0)
     };
-    let [declared, undeclared, peer] = medians(7, [&|| injected(true), &|| injected(false), &|| under_strace(&guest)]);
+    let [declared, undeclared, peer] =
+        medians(7, [&|| injected(true), &|| injected(false), &|| under_strace(&guest)]);
     show("a handler that declares results", format!("{declared:.0} ns"));
     show("a handler that injects without that", format!("{undeclared:.0} ns"));
     show("strace --seccomp-bpf", format!("{peer:.0} ns"));

@@ -15,22 +15,33 @@ const WORK: [(&str, &str); 6] = [
     ("Unpacking and removing 3,000 files", "mkdir new && tar -xf sources.tar -C new && rm -r new"),
     ("300 shell pipelines", "for i in $(seq 300); do echo $i | sort | wc -c; done"),
     ("Cloning a Git repository", "git clone -q --no-hardlinks sources new && rm -rf new"),
-    ("Starting Python, ten times", "for i in $(seq 10); do python3 -c 'import json, logging'; done"),
+    (
+        "Starting Python, ten times",
+        "for i in $(seq 10); do python3 -c 'import json, logging'; done",
+    ),
 ];
 
 fn make_project(project: &Path) {
     for number in 0..3000 {
         let folder = project.join(format!("sources/{}/{}", number % 10, number % 150));
         let mut text = String::new();
-        (0..100).for_each(|line| writeln!(text, "int value_{number}_{line} = {};", number * line).unwrap());
+        (0..100).for_each(|line| {
+            writeln!(text, "int value_{number}_{line} = {};", number * line).unwrap()
+        });
         std::fs::create_dir_all(&folder).unwrap();
-        std::fs::write(folder.join(format!("{number}.h")), if number == 7 { "needle".into() } else { text }).unwrap();
+        std::fs::write(
+            folder.join(format!("{number}.h")),
+            if number == 7 { "needle".into() } else { text },
+        )
+        .unwrap();
     }
     std::fs::create_dir(project.join("c")).unwrap();
     let objects = String::from_iter((0..24).map(|number| format!(" {number}.o")));
     std::fs::write(project.join("c/Makefile"), format!("all:{objects}\n")).unwrap();
     for number in 0..24 {
-        let source = format!("#include <stdio.h>\n#include <stdlib.h>\nint f{number}(void) {{ return rand(); }}");
+        let source = format!(
+            "#include <stdio.h>\n#include <stdlib.h>\nint f{number}(void) {{ return rand(); }}"
+        );
         std::fs::write(project.join(format!("c/{number}.c")), source).unwrap();
     }
     let pack = "tar -cf sources.tar sources && cd sources && git init -q && git add . && \
@@ -52,7 +63,11 @@ pub(crate) fn measure(rig: &Rig) {
         };
         let confined = |flags: &[&str]| time(rig.supervise().args(flags).arg("sh"));
         let wrapped = |mut peer: Command| {
-            time(peer.args(["--dev", "/dev", "--proc", "/proc", "--tmpfs", "/tmp", "--bind"]).args([&project; 2]).arg("sh"))
+            time(
+                peer.args(["--dev", "/dev", "--proc", "/proc", "--tmpfs", "/tmp", "--bind"])
+                    .args([&project; 2])
+                    .arg("sh"),
+            )
         };
         let [native, build, agent, peer, supervised] = medians(
             ROUNDS,
@@ -67,7 +82,8 @@ pub(crate) fn measure(rig: &Rig) {
         );
         let bars = [("sbx -p build", build), ("sbx -p agent", agent), ("bubblewrap", peer)];
         let ratios = bars.into_iter().chain([("by the supervisor", supervised)]);
-        let ratios = Vec::from_iter(ratios.map(|(name, time)| format!("{name} {:.2}x", time / native)));
+        let ratios =
+            Vec::from_iter(ratios.map(|(name, time)| format!("{name} {:.2}x", time / native)));
         show(title, format!("{native:.0} ms; {}", ratios.join(", ")));
         if index < crate::chart::PANELS {
             rig.plot(title, [&[("unconfined", native)], &bars[..]].concat());

@@ -53,9 +53,14 @@ pub(crate) fn measure(rig: &Rig) {
     };
     let [plain, private, peer] = medians(
         15,
-        [&|| in_a_row(&|| rig.supervise()), &|| in_a_row(&build), &|| in_a_row(&|| bubblewrap().unwrap())],
+        [&|| in_a_row(&|| rig.supervise()), &|| in_a_row(&build), &|| {
+            in_a_row(&|| bubblewrap().unwrap())
+        }],
     );
     show("fifty in a row: bubblewrap", format!("{peer:.2} ms"));
     show("fifty in a row: run", format!("{plain:.2} ms, {:.2}x (target 0.9x)", plain / peer));
-    show("fifty in a row: run -p build", format!("{private:.2} ms, {:.2}x (target 1.3x)", private / peer));
+    show(
+        "fifty in a row: run -p build",
+        format!("{private:.2} ms, {:.2}x (target 1.3x)", private / peer),
+    );
 }

@@ -3,6 +3,7 @@
 use std::io::{self, IoSliceMut};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::eventfd::{EfdFlags, EventFd};
@@ -13,6 +14,9 @@ use crate::arch::{AUDIT_ARCH, RawCall};
 use crate::lock;
 
 const SYNC_WAKE_UP: libc::c_ulong = 1;
+
+/// After this many calls in a row from one thread, no other is taken to be running beside it.
+const SERIAL_RUN: u32 = 16;
 
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct Notification {
@@ -47,11 +51,23 @@ pub(crate) struct Listener {
     decoy: Option<OwnedFd>,
     /// The call that was last given a descriptor.
     last_installed: Mutex<Option<u64>>,
+    is_synchronous: AtomicBool,
+    /// The thread that made the latest call, and how many more it must make to complete a [`SERIAL_RUN`].
+    last_caller: AtomicU32,
+    calls_until_serial: AtomicU32,
 }
 
 impl Listener {
     fn new(fd: OwnedFd, is_foreign: bool) -> Self {
-        Self { fd, is_foreign, decoy: None, last_installed: Mutex::default() }
+        Self {
+            fd,
+            is_foreign,
+            decoy: None,
+            last_installed: Mutex::default(),
+            is_synchronous: false.into(),
+            last_caller: 0.into(),
+            calls_until_serial: 0.into(),
+        }
     }
 
     /// Takes the listener that is already queued on `socket`, which must not block.
@@ -107,10 +123,25 @@ impl Listener {
     /// Asks the kernel to run guest and supervisor on one CPU in turn, which makes a round trip about
     /// ten times faster. Returns whether it agreed.
     pub(crate) fn wake_synchronously(&self) -> bool {
+        let agrees = self.set_flags(SYNC_WAKE_UP);
+        self.is_synchronous.store(agrees, Relaxed);
+        agrees
+    }
+
+    fn set_flags(&self, flags: libc::c_ulong) -> bool {
         // SAFETY: this request takes its flags by value.
-        unsafe {
-            libc::ioctl(self.fd.as_raw_fd(), libc::SECCOMP_IOCTL_NOTIF_SET_FLAGS, SYNC_WAKE_UP) == 0
-        }
+        unsafe { libc::ioctl(self.fd.as_raw_fd(), libc::SECCOMP_IOCTL_NOTIF_SET_FLAGS, flags) == 0 }
+    }
+
+    /// Only the receiving thread calls this.
+    fn note_caller(&self, tid: u32) {
+        let is_another = ![0, tid].contains(&self.last_caller.swap(tid, Relaxed));
+        let left = if is_another {
+            SERIAL_RUN
+        } else {
+            self.calls_until_serial.load(Relaxed).saturating_sub(1)
+        };
+        self.calls_until_serial.store(left, Relaxed);
     }
 
     fn request<T>(&self, request: libc::Ioctl, argument: &mut T) -> io::Result<i64> {
@@ -129,6 +160,7 @@ impl Listener {
             args: raw.data.args,
             instruction: raw.data.instruction_pointer,
         };
+        self.note_caller(raw.pid);
         Ok(Notification { id: raw.id, tid: raw.pid, call })
     }
 
@@ -184,7 +216,18 @@ impl Listener {
             if result.is_none() { libc::SECCOMP_USER_NOTIF_FLAG_CONTINUE as u32 } else { 0 };
         let mut response =
             libc::seccomp_notif_resp { id, val: result.unwrap_or(0), error: 0, flags };
-        retry(|| self.request(libc::SECCOMP_IOCTL_NOTIF_SEND, &mut response)).map(drop)
+        // A synchronous reply moves the guest to this CPU. That would pile parallel guests up here while other CPUs
+        // idle, so for them the scheduler chooses.
+        let is_parallel =
+            self.is_synchronous.load(Relaxed) && self.calls_until_serial.load(Relaxed) > 0;
+        if is_parallel {
+            self.set_flags(0);
+        }
+        let sent = retry(|| self.request(libc::SECCOMP_IOCTL_NOTIF_SEND, &mut response));
+        if is_parallel {
+            self.set_flags(SYNC_WAKE_UP);
+        }
+        sent.map(drop)
     }
 
     /// Installs `fd` in the guest, and returns its number there. The call still needs its reply.
