@@ -31,45 +31,49 @@ impl Namespaces {
     /// Adds a PID namespace. Call it before `/proc` is replaced.
     #[doc(hidden)]
     pub fn start_init(&self) -> io::Result<Init> {
+        self.start_init_and(|| Ok(())).map(|(init, ())| init)
+    }
+
+    /// Like [`start_init`](Self::start_init), with two file systems as [`new_proc`](Self::new_proc) makes them. With
+    /// `id_limit`, every process and thread in the namespace gets a lower id than that.
+    ///
+    /// Give a limit only from Linux 6.14 on. Until then, the kernel has one limit for the whole host.
+    #[doc(hidden)]
+    pub fn start_init_with_procs(&self, id_limit: Option<usize>) -> io::Result<(Init, [Mount; 2])> {
+        let (flags, id_limit) = (proc_flags()?, id_limit.map(|limit| limit.to_string()));
+        let mount = || {
+            let procs =
+                [mounts::create(c"proc", &[], flags)?, mounts::create(c"proc", &[], flags)?];
+            if let Some(limit) = &id_limit {
+                let flags = OFlags::WRONLY | OFlags::CLOEXEC;
+                let setting =
+                    rustix::fs::openat(&procs[0].0, c"sys/kernel/pid_max", flags, Mode::empty())?;
+                rustix::io::write(setting, limit.as_bytes())?;
+            }
+            Ok(procs)
+        };
+        self.start_init_and(|| sys::in_inner_helper(mount))
+    }
+
+    /// `work` runs in a helper whose children are in the new namespace.
+    fn start_init_and<T>(&self, work: impl Fn() -> Result<T, Errno>) -> io::Result<(Init, T)> {
         let process = sys::Reaper::new()?;
-        let namespace = self.inside(|| {
+        let (namespace, value) = self.inside(|| {
             process.start()?;
-            rustix::fs::open(c"/proc/self/ns/pid_for_children", OFlags::CLOEXEC, Mode::empty())
+            let link = c"/proc/self/ns/pid_for_children";
+            Ok((rustix::fs::open(link, OFlags::CLOEXEC, Mode::empty())?, work()?))
         })?;
-        Ok(Init { namespace, _process: process })
+        Ok((Init { namespace, _process: process }, value))
     }
 
     /// A `proc` file system that shows the members of `init`'s namespace.
     #[doc(hidden)]
     pub fn new_proc(&self, init: &Init) -> io::Result<Mount> {
         let flags = proc_flags()?;
-        self.beside(init, || mounts::create(c"proc", &[], flags))
-    }
-
-    /// Two file systems as [`new_proc`](Self::new_proc) makes them. With `id_limit`, every process and thread in
-    /// the namespace gets a lower id than that.
-    ///
-    /// Give a limit only from Linux 6.14 on. Until then, the kernel has one limit for the whole host.
-    #[doc(hidden)]
-    pub fn new_proc_pair(&self, init: &Init, id_limit: Option<usize>) -> io::Result<[Mount; 2]> {
-        let (flags, id_limit) = (proc_flags()?, id_limit.map(|limit| limit.to_string()));
-        self.beside(init, || {
-            let pair = [mounts::create(c"proc", &[], flags)?, mounts::create(c"proc", &[], flags)?];
-            if let Some(limit) = &id_limit {
-                let flags = OFlags::WRONLY | OFlags::CLOEXEC;
-                let setting =
-                    rustix::fs::openat(&pair[0].0, c"sys/kernel/pid_max", flags, Mode::empty())?;
-                rustix::io::write(setting, limit.as_bytes())?;
-            }
-            Ok(pair)
-        })
-    }
-
-    /// Runs `work` in `init`'s namespace. A new `proc` shows the namespace of the process that mounts it.
-    fn beside<T>(&self, init: &Init, work: impl Fn() -> Result<T, Errno>) -> io::Result<T> {
+        // The kernel takes the namespace of the process that mounts.
         self.inside(|| {
             move_into_link_name_space(init.as_fd(), None)?;
-            sys::in_inner_helper(&work)
+            sys::in_inner_helper(|| mounts::create(c"proc", &[], flags))
         })
     }
 }

@@ -34,6 +34,7 @@ enum Action {
     Attach(Planned),
     Seal { is_recursive: bool },
     Unseal,
+    RaiseLoopback,
 }
 
 struct Step {
@@ -133,6 +134,11 @@ impl Plan {
         self.add(Action::Unseal, path);
     }
 
+    /// Does what [`Namespaces::raise_loopback`] does.
+    pub fn raise_loopback(&mut self) {
+        self.add(Action::RaiseLoopback, "lo".as_ref());
+    }
+
     /// A file or folder that refuses every use with `EACCES`.
     pub fn new_mask(&mut self, is_folder: bool) -> Planned {
         let create =
@@ -193,6 +199,7 @@ impl Plan {
             Action::Seal { is_recursive } => {
                 sys::restrict_mounts(find()?.as_fd(), Use::Read.limits().bits(), *is_recursive)?
             }
+            Action::RaiseLoopback => sys::raise_loopback()?,
             Action::Unseal => sys::make_writable(find()?.as_fd())?,
         }
         Ok(())

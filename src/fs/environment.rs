@@ -4,6 +4,9 @@ use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::os::fd::AsRawFd;
+use std::path::Path;
+
+use nix::fcntl::{OFlag, OpenHow, ResolveFlag, openat2};
 
 use super::base::link_to;
 use super::files::Files;
@@ -14,15 +17,24 @@ const KEPT_WHEN_CLEAN: [&str; 6] = ["PATH", "HOME", "TERM", "LANG", "USER", "SHE
 
 /// The folder to start in, or `None` for the one that is inherited.
 pub(crate) fn folder(policy: &Policy, view: &View, files: &Files) -> Result<Option<File>, Error> {
+    if let Some(root) = &files.private.root {
+        let start = policy.cwd.as_deref().unwrap_or(".".as_ref());
+        return open_within(root, start).map(Some).map_err(Error::path("start in", start));
+    }
     // Joining a mount namespace moves a process to its root.
-    let has_mounts = policy.unshares(Namespace::Mount) || files.has_private_mounts();
-    let start = policy.cwd.as_deref().or(has_mounts.then_some(".".as_ref()));
-    // A `..` may lead through a folder that a private one covers.
-    let real =
-        start.filter(|_| files.has_private_mounts()).and_then(|start| start.canonicalize().ok());
-    let start = real.as_deref().or(start);
+    let start = policy.cwd.as_deref().or(policy.unshares(Namespace::Mount).then_some(".".as_ref()));
     // The dot makes the kernel check that it is a folder, and one that may be entered.
     start.map(|path| view.open(&path.join(".")).map_err(Error::path("start in", path))).transpose()
+}
+
+/// Opens `folder` in the tree at `root`.
+fn open_within(root: &File, folder: &Path) -> std::io::Result<File> {
+    // A `..` may lead through a folder that a private one covers. One that only the guest has keeps its spelling.
+    let real = folder.canonicalize().or_else(|_| std::path::absolute(folder))?;
+    let how = OpenHow::new()
+        .flags(OFlag::O_PATH | OFlag::O_CLOEXEC)
+        .resolve(ResolveFlag::RESOLVE_IN_ROOT);
+    Ok(openat2(root, &real.join("."), how)?.into())
 }
 
 fn is_inherited(policy: &Policy, name: &OsStr) -> bool {

@@ -35,7 +35,7 @@ impl Layer {
         streams: &mut Streams,
     ) -> Result<Self, Error> {
         let Spaces { namespaces, init, procs: [shown, own], task_limit } = spaces;
-        let root_identity = set_up(&namespaces, policy, true)?;
+        let root_identity = set_up(&namespaces, policy)?;
         files.private = private::furnish(&namespaces, shown, policy, files, access, streams)?;
         let view = View(Some(namespaces));
         Ok(Self { view, init: Some(init), root_identity, proc: Some(own.into()), task_limit })
@@ -55,7 +55,7 @@ impl Layer {
             Some(namespaces) => namespaces,
             None => view::unshare(policy, &[]).map_err(LaunchError::Invalid)?.into(),
         };
-        let root_identity = set_up(&namespaces, policy, policy.unshares(Namespace::Net))?;
+        let root_identity = set_up(&namespaces, policy)?;
         let init = policy.unshares(Namespace::Pid).then(|| namespaces.start_init());
         let init = init.transpose().map_err(Error::system("make a PID namespace"))?;
         let no_proc = || {
@@ -96,15 +96,11 @@ impl Layer {
 }
 
 /// Sets the host name and brings up the network. Returns the user namespace for `privileged`, if that needs one.
-fn set_up(
-    namespaces: &Namespaces,
-    policy: &Policy,
-    has_network: bool,
-) -> Result<Option<OwnedFd>, Error> {
+fn set_up(namespaces: &Namespaces, policy: &Policy) -> Result<Option<OwnedFd>, Error> {
     if let Some(name) = &policy.hostname {
         namespaces.set_hostname(name).map_err(Error::system("set the host name"))?;
     }
-    if has_network {
+    if policy.unshares(Namespace::Net) {
         namespaces.raise_loopback().map_err(Error::system("bring up the loopback interface"))?;
     }
     (policy.privileged && !nix::unistd::geteuid().is_root())

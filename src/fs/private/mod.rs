@@ -49,6 +49,8 @@ impl PrivateRoute {
 /// The private places of one sandbox, on either route.
 #[derive(Default)]
 pub(crate) struct Private {
+    /// The root of the guest's file tree, on the kernel's route.
+    pub(crate) root: Option<File>,
     /// The folders that are mounted, by the guest's paths, each with its top.
     pub(crate) mounted: Vec<(PathBuf, File)>,
     /// What the launch has put into those: grants, the links that name them, and other private folders.

@@ -65,6 +65,9 @@ pub(crate) fn furnish(
     let tables = Vec::from_iter(
         tables.iter().filter(|path| path.exists()).map(|path| plan.open(path, libc::O_RDONLY)),
     );
+    // Java looks for `::1` in /proc/net before it uses IPv6.
+    plan.raise_loopback();
+    let root = plan.open("/".as_ref(), libc::O_PATH);
 
     let made = carry_out(namespaces, plan)?;
     let take = |planned| made.take(planned).map_err(Error::system("keep a mount"));
@@ -77,6 +80,7 @@ pub(crate) fn furnish(
         access.grant(top.try_clone().map_err(Error::path("grant", &path))?, &[Grant::Full]);
         private.mounted.push((path, top));
     }
+    private.root = Some(take(root)?);
     private.ipc_tables = tables.into_iter().map(take).collect::<Result<_, _>>()?;
     private.exposes_metadata = reopened.leaves_exposed;
     reopened.replace(&made, streams).map_err(Error::system("set up the standard streams"))?;

@@ -41,11 +41,6 @@ impl Spaces {
         if !Host::is_linux_at_least(6, 11) {
             return Err("translating process ids takes Linux 6.11".into());
         }
-        // The network is there to keep the host's connections out of /proc/net. The guest's sockets are the host's.
-        let namespaces = view::unshare(policy, &[Kind::Mount, Kind::Ipc, Kind::Net, Kind::Cgroup])?;
-        let init = namespaces
-            .start_init()
-            .map_err(|cause| format!("this host refuses PID namespaces ({})", describe(&cause)))?;
 
         // The kernel exempts root from RLIMIT_NPROC, so root gets a limit on process ids instead.
         let (tasks, is_root) = (policy.max_threads, is_host_root());
@@ -57,9 +52,11 @@ impl Spaces {
         // Init counts too, unless the guest is in a further user namespace.
         let task_limit = (tasks as u64).saturating_add((!policy.privileged).into());
 
-        let procs = namespaces.new_proc_pair(&init, id_limit).map_err(|cause| {
+        // The network is there to keep the host's connections out of /proc/net. The guest's sockets are the host's.
+        let namespaces = view::unshare(policy, &[Kind::Mount, Kind::Ipc, Kind::Net, Kind::Cgroup])?;
+        let (init, procs) = namespaces.start_init_with_procs(id_limit).map_err(|cause| {
             format!(
-                "this host refuses a fresh /proc ({}), as a container does that masks parts of its own",
+                "this host refuses a PID namespace with a fresh /proc ({}), as a container does that masks parts of its own",
                 describe(&cause)
             )
         })?;
