@@ -3,9 +3,9 @@
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
-use rustix::fs::{Mode, OFlags};
+use rustix::fs::{CWD, Mode, OFlags};
 use rustix::io::Errno;
-use rustix::mount::MountAttrFlags;
+use rustix::mount::{self, FsPickFlags, MountAttrFlags};
 use rustix::thread::move_into_link_name_space;
 
 use crate::{Mount, Namespaces, mounts, sys};
@@ -64,6 +64,20 @@ impl Namespaces {
             Ok((rustix::fs::open(link, OFlags::CLOEXEC, Mode::empty())?, work()?))
         })?;
         Ok((Init { namespace, _process: process }, value))
+    }
+
+    /// Sets whether the `/proc` that is mounted hides from each reader the processes that it may not trace.
+    #[doc(hidden)]
+    pub fn hide_untraceable(&self, is_hidden: bool) -> io::Result<()> {
+        self.inside(|| {
+            let proc = mount::fspick(CWD, c"/proc", FsPickFlags::FSPICK_CLOEXEC)?;
+            mount::fsconfig_set_string(
+                &proc,
+                c"hidepid",
+                if is_hidden { c"ptraceable" } else { c"off" },
+            )?;
+            mount::fsconfig_reconfigure(&proc)
+        })
     }
 
     /// A `proc` file system that shows the members of `init`'s namespace.

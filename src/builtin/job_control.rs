@@ -4,10 +4,12 @@
 //! another job's group could have the terminal stop that job, and so could one that took the foreground
 //! from it.
 
-use nix::sys::signal::killpg;
-use nix::unistd::{Pid, getpgid, getpgrp, getsid};
+use nix::sys::signal::{SigSet, SigmaskHow, Signal, killpg};
+use nix::unistd::{Pid, getpgid, getpgrp, getsid, tcsetpgrp};
 use sbx_core::args::GuestPtr;
-use sbx_core::{Answer, Arg, Call, Control, Errno, Handler, Interests, Result, Syscall, procfs};
+use sbx_core::{
+    Answer, Arg, Call, Control, Emulation, Errno, Handler, Interests, Result, Syscall, procfs,
+};
 
 /// Fields of proc_pid_stat(5).
 const PARENT: usize = 4;
@@ -79,10 +81,23 @@ fn judge_foreground(call: &Call) -> Result<Answer> {
     }
     // A guest that changes this value meanwhile only gives away a foreground that was its own.
     let wanted = call.read(GuestPtr::<i32>::new(call.arg(2)));
-    if can_name_other_jobs(sandbox) && wanted.is_ok_and(|group| is_foreign(sandbox, group)) {
-        return refusal(call);
+    match (can_name_other_jobs(sandbox), wanted) {
+        (true, Ok(group)) if is_foreign(sandbox, group) => refusal(call),
+        (false, Ok(0)) => Ok(Answer::Emulate(Emulation::new(give_back_foreground).fallback())),
+        _ => Ok(Answer::PassDespiteRace),
     }
-    Ok(Answer::PassDespiteRace)
+}
+
+/// In a PID namespace, the group that the sandbox started in reads as 0, and the kernel does not take that id back. A
+/// shell that ends would then fail, because it cannot return the terminal to that group.
+async fn give_back_foreground(call: Call) -> Result<Answer> {
+    let terminal = call.descriptor(call.arg(0))?;
+    // The supervisor is in the background now, and would be stopped for this.
+    let before =
+        SigSet::from(Signal::SIGTTOU).thread_swap_mask(SigmaskHow::SIG_BLOCK).map_err(Errno::of)?;
+    let given = tcsetpgrp(&terminal, getpgrp());
+    before.thread_set_mask().and(given).map_err(Errno::of)?;
+    Ok(Answer::Value(0))
 }
 
 impl Handler for JobControl {

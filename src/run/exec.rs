@@ -57,7 +57,16 @@ impl Exec {
         let (streams, ends) = Streams::connect(self.stdio, max_output, false)?;
         // The list is held from before the start, so that the sandbox's end cannot miss this command.
         let mut running = lock(&self.sandbox.live.commands.running);
-        let joined = control.join(self.command, self.env, ends)?;
+        // Until its exec, the new process shares the supervisor's memory, and /proc would show that command line.
+        let private = self.sandbox.hooks().private.upgrade();
+        let hide = |is_hidden| {
+            private.iter().try_for_each(|namespaces| namespaces.hide_untraceable(is_hidden))
+        };
+        hide(true).map_err(Error::system("hide the new process while it starts"))?;
+        let joined = control.join(self.command, self.env, ends);
+        // If this fails, commands only stay hidden from each other.
+        let _ = hide(false);
+        let joined = joined?;
         let command = Arc::new(Command {
             joined,
             end: OnceLock::new(),

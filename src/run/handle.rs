@@ -2,10 +2,11 @@
 
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, Weak};
 use std::time::{Duration, Instant};
 
 use sbx_core::{AnyHandler, Control, Ending, LaunchError, Pause, Reason, lock};
+use sbx_namespaces::Namespaces;
 use sbx_plugin::{Hooks, VirtualClock};
 
 use super::Sandbox;
@@ -25,6 +26,8 @@ pub(super) struct LiveHooks {
     pub(super) snapshot: Option<Snapshot>,
     /// `None` if the sandbox cannot be saved.
     pub(super) origin: Option<Origin>,
+    /// The namespaces of a guest that reads its own `/proc` unseen, until the run ends.
+    pub(super) private: Weak<Namespaces>,
 }
 
 impl LiveHooks {
@@ -33,7 +36,7 @@ impl LiveHooks {
         origin: Option<Origin>,
         plugins: Hooks,
     ) -> Self {
-        Self { plugins, clock, snapshot: None, origin }
+        Self { plugins, clock, snapshot: None, origin, private: Weak::new() }
     }
 }
 

@@ -73,10 +73,12 @@ impl Sandbox {
         finishers.extend(fs.late_matches.take().map(LateMatches::finisher));
         let mut hooks = LiveHooks::new(built.find(), origin, std::mem::take(&mut built.hooks));
         let (FileSystem { files, layer, workdir, .. }, kept) = (fs, built.kept);
+        let namespaces = layer.view.0.filter(|_| files.has_private_mounts());
+        hooks.private = namespaces.as_ref().map(Arc::downgrade).unwrap_or_default();
         let Files { grants, scratch, route, .. } = files;
         finishers.push(Box::new(move |report| {
             report.private = route;
-            drop((layer.init, scratch, kept));
+            drop((layer.init, namespaces, scratch, kept));
         }));
         let notices = workdir.as_ref().map(Workdir::notices).unwrap_or_default();
         finishers.extend(

@@ -189,6 +189,39 @@ fn the_callers_terminal_has_a_name_and_keeps_its_mode_and_new_ones_work() {
 }
 
 #[test]
+fn an_interactive_shell_ends_with_its_own_status() {
+    on_both_routes(|world, _| {
+        let session = python("
+    import pty
+    child, master = pty.fork()
+    if not child: os.execv(sys.argv[1], sys.argv[1:])
+    os.write(master, b'/bin/true\\nexit 7\\n'); print(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]))");
+        world.host(&[&session[..], &world.confined(&[], &["/bin/sh", "-i"])].concat()).prints("7");
+    });
+}
+
+#[test]
+fn a_joining_command_never_shows_the_supervisors_command_line() {
+    on_both_routes(|world, _| {
+        let watcher = "
+    print(flush=True); seen, end = set(), time.time() + 60
+    while not os.path.exists('done') and time.time() < end:
+        last = max(int(name) for name in os.listdir('/proc') if name.isdigit())
+        for pid in range(last, last + 3):
+            try: seen.add(open(f'/proc/{pid}/cmdline').read().split('\\0')[0])
+            except OSError: pass
+        if 'sh' in seen: open('seen', 'w')
+    print(any(name.endswith('supervise') for name in seen))";
+        let mut run = world.start(&world.confined(&["--name", "box", "-w", "."], &python(watcher)));
+        run.line();
+        (0..40).for_each(|_| _ = world.cli(&["exec", "box", "--", "true"]).ok());
+        world.cli(&["exec", "box", "--", "sh", "-c", "until [ -e seen ]; do :; done"]).ok();
+        world.write("done", "");
+        assert_eq!(run.line(), "False");
+    });
+}
+
+#[test]
 fn proc_shows_the_sandbox_and_nothing_of_the_host() {
     on_both_routes(|world, _| {
         let _server = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
@@ -278,6 +311,16 @@ fn a_named_sandbox_can_be_joined_paused_updated_and_reached() {
             world.start(&world.confined(&["-p", "build", "--name", "box"], &python(server)));
         run.line();
         world.cli(&["exec", "box", "--", "cat", "/tmp/f"]).prints("shared");
+        world
+            .cli(&[
+                "exec",
+                "box",
+                "--",
+                "sh",
+                "-c",
+                "until cat /proc/[0-9]*/comm | grep python; do [ $((i+=1)) -lt 999 ] || exit; done",
+            ])
+            .prints("python3");
         let status = || -> serde_json::Value {
             serde_json::from_str(&world.cli(&["inspect", "box", "--json"]).ok().out).unwrap()
         };
@@ -333,7 +376,11 @@ fn a_debugger_reaches_the_sandboxs_processes_and_no_others() {
 #[test]
 fn what_mounts_cannot_express_takes_the_supervisors_route() {
     on_the_kernel(|world| {
-        for (flag, cause) in [("--no-isolate-ipc", "IPC"), ("--no-close-fds", "descriptors")] {
+        for (flag, cause) in [
+            ("--no-isolate-ipc", "IPC"),
+            ("--no-isolate-signals", "signals"),
+            ("--no-close-fds", "descriptors"),
+        ] {
             let (ran, report) =
                 world.reported(&[flag], &["sh", "-c", "echo x > /tmp/f; cat $TMPDIR/f"]);
             ran.prints("x");

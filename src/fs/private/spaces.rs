@@ -80,6 +80,7 @@ fn check(policy: &Policy, inherited: &[RawFd]) -> Result<(), String> {
     let conflicts = [
         (policy.chroot.is_some(), "`chroot` makes mounts of its own"),
         (!policy.isolate_ipc, "the host's IPC is shared"),
+        (!policy.isolate_signals, "signals may leave the sandbox"),
         (!policy.close_fds, "all descriptors are inherited, and one may lead past the mounts"),
         (
             inherited.iter().any(|fd| link_to(*fd).is_dir()),
