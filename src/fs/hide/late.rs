@@ -1,6 +1,7 @@
 //! Telling the user of matches that first appeared outside while the program ran.
 
 use std::collections::HashSet;
+use std::ffi::OsString;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::{SystemTime, UNIX_EPOCH};
@@ -16,10 +17,23 @@ use crate::report::Finisher;
 const SLACK: i64 = 2;
 const MAX_NAMED: usize = 5;
 
+/// A name, and the inode numbers and birth times of the entry and of its folder. A number alone can be reused.
+type Identity = (OsString, [(u64, SystemTime); 2]);
+
+fn identity(way: &Path) -> Option<Identity> {
+    let inode = |path: &Path| {
+        let status = path.symlink_metadata().ok()?;
+        Some((status.ino(), status.created().ok()?))
+    };
+    Some((way.file_name()?.into(), [inode(way)?, inode(way.parent()?)?]))
+}
+
 /// The places in which only someone outside can make a file, each with what was found there at the launch.
 pub(crate) struct LateMatches {
     rules: Rules,
     places: Vec<(Place, Found)>,
+    /// The matches of the launch, which stay hidden when a folder above them is renamed.
+    hidden: HashSet<Identity>,
     /// The real working folder, and the real folders in which the guest can make files too.
     base: Option<PathBuf>,
     writable: Vec<PathBuf>,
@@ -36,8 +50,11 @@ impl LateMatches {
     ) -> Self {
         let base = files.mirror.as_ref().map(|mirror| mirror.real.clone());
         let writable = files.grants.writable.clone();
-        let mut this = Self { rules, places: Vec::new(), base, writable, since };
+        let mut this =
+            Self { rules, places: Vec::new(), hidden: HashSet::new(), base, writable, since };
         this.places = searched.filter(|(place, _)| this.is_closed_to_guest(&place.path)).collect();
+        let matches = this.places.iter().flat_map(|(_, found)| &found.matches);
+        this.hidden = matches.filter_map(|way| identity(way)).collect();
         this
     }
 
@@ -63,7 +80,10 @@ impl LateMatches {
             let known: HashSet<_> = before.matches.iter().collect();
             match place.search(&self.rules) {
                 Ok(now) => {
-                    let new = now.matches.iter().filter(|way| !known.contains(way));
+                    let new = now.matches.iter().filter(|way| {
+                        !known.contains(way)
+                            && identity(way).is_none_or(|one| !self.hidden.contains(&one))
+                    });
                     late.extend(new.map(|way| place.path_of(way)));
                     notices.extend(now.walked.is_too_large.then(|| {
                         format!(
