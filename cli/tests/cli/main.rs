@@ -47,6 +47,7 @@ mod syscalls;
 mod tasks;
 mod terminal;
 mod trace;
+mod untraced;
 mod visibility;
 mod workdir;
 mod world;

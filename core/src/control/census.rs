@@ -45,13 +45,18 @@ impl Census {
 
     /// Every process but init, zombies included. Unless the ids have wrapped around, the oldest comes first.
     pub(super) fn pids(&mut self) -> io::Result<Vec<u32>> {
+        Ok(self.list()?.into_iter().flatten().collect())
+    }
+
+    /// Like [`pids`](Self::pids), with `None` for each process that was reaped before its id could be translated.
+    pub(super) fn list(&mut self) -> io::Result<Vec<Option<u32>>> {
         let mut pids = Vec::new();
         for entry in self.folder.iter() {
             let id = entry?.file_name().to_str().ok().and_then(|name| name.parse().ok());
             let Some(id) = id.filter(|id| *id != 1) else { continue };
             match translate_id(self.namespace.as_fd(), Direction::ToHost, id) {
-                Err(error) if procfs::is_absent(&error) => {}
-                pid => pids.push(pid?),
+                Err(error) if procfs::is_absent(&error) => pids.push(None),
+                pid => pids.push(Some(pid?)),
             }
         }
         Ok(pids)

@@ -1,5 +1,6 @@
 //! Listing and measuring the processes of a sandbox, however they are tracked.
 
+use std::collections::HashSet;
 use std::io;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
@@ -23,6 +24,24 @@ impl Table {
         let mut pids = self.pids()?;
         pids.retain(|pid| self.census.is_none() || !process::has_ended(*pid));
         Ok(pids.into_iter().map(|pid| self.process(pid)).collect())
+    }
+
+    fn add_new_processes(
+        &mut self,
+        known: &mut HashSet<u32>,
+        new: &mut Vec<Option<Process>>,
+    ) -> io::Result<()> {
+        let pids = match &mut self.census {
+            Some(census) => census.list()?,
+            None => self.processes.keys().copied().map(Some).collect(),
+        };
+        for pid in pids {
+            if pid.is_none_or(|pid| self.launching != Some(pid) && known.insert(pid)) {
+                let live = pid.filter(|pid| self.census.is_none() || !process::has_ended(*pid));
+                new.push(live.map(|pid| self.process(pid)));
+            }
+        }
+        Ok(())
     }
 
     fn live_threads(&mut self) -> io::Result<Vec<Thread>> {
@@ -86,6 +105,16 @@ impl Control {
     /// The live processes. This and the following counts take in [nested](crate::Launch::within) sandboxes.
     pub fn processes(&self) -> Vec<Process> {
         self.gather(Vec::new(), &|all, table| table.live_processes().map(|own| all.extend(own)))
+    }
+
+    /// The processes whose ids are not in `known`, and which are then added to it. `None` stands for one that has
+    /// ended. Where forks are not traced, it may have left a child that only a further list shows.
+    #[doc(hidden)]
+    pub fn new_processes(&self, known: &mut HashSet<u32>) -> Vec<Option<Process>> {
+        let add = |(known, new): &mut (&mut HashSet<u32>, Vec<_>), table: &mut Table| {
+            table.add_new_processes(known, new)
+        };
+        self.gather((known, Vec::new()), &add).1
     }
 
     /// The live threads, each process's first included.

@@ -9,6 +9,8 @@ pub(crate) enum Blindness {
     Closed(u32),
     /// The threads of the process with this id ended before they could be read.
     Restless(u32),
+    /// Processes ended before they could be read, and may have passed their memory on to new ones.
+    Turnover,
     Failed(io::Error),
 }
 
@@ -21,6 +23,7 @@ impl fmt::Display for Blindness {
                  make it readable"
             ),
             Self::Restless(pid) => write!(f, "the threads of process {pid} do not last"),
+            Self::Turnover => f.write_str("its processes end before they can be inspected"),
             Self::Failed(error)
                 if matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE)) =>
             {

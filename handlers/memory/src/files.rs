@@ -7,7 +7,7 @@
 //! Some files cannot be looked at: those of a process that is closed to the supervisor, and those in a folder
 //! that is. Then no pin is dropped, and all that the folders' file systems have gained is charged.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::ffi::CStr;
 use std::fs::{File, Metadata};
 use std::io;
@@ -61,6 +61,8 @@ pub(crate) struct Files {
     sockets: Vec<(u32, u32)>,
     /// Whether it met a process whose descriptors are closed to the supervisor.
     met_closed: bool,
+    /// The threads that it listed.
+    threads: HashSet<u32>,
 }
 
 /// What a slow search found.
@@ -182,6 +184,11 @@ impl Files {
         Ok(self.met_closed)
     }
 
+    /// Whether there is a thread that the latest search did not list.
+    pub(crate) fn has_missed_threads(&self, sandbox: &Control) -> bool {
+        sandbox.threads().iter().any(|thread| !self.threads.contains(&thread.id()))
+    }
+
     /// The bytes in use on the folders' file systems, by anyone.
     fn fill(&self) -> io::Result<u64> {
         self.devices.values().map(|index| fill_of(&self.folders[*index])).sum()
@@ -256,7 +263,9 @@ impl Files {
         sizes: &mut HashMap<FileId, u64>,
     ) -> io::Result<Option<u32>> {
         let (mut scanned, mut closed) = (HashMap::new(), None);
-        for thread in sandbox.threads() {
+        let threads = sandbox.threads();
+        self.threads = threads.iter().map(|thread| thread.id()).collect();
+        for thread in threads {
             let (tid, pid) = (thread.id(), thread.process().id());
             if scanned.get(&pid).is_some_and(|other| procfs::share_descriptors(*other, tid)) {
                 continue;

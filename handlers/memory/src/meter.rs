@@ -1,6 +1,6 @@
 //! Adding up what a process tree has in use.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::os::fd::OwnedFd;
 use std::sync::OnceLock;
 
@@ -10,7 +10,7 @@ use crate::blindness::Blindness;
 use crate::files::Files;
 use crate::mappings::{device_of_shared_memory, discount_mapped};
 use crate::stores::{self, ALL_FILES, Stores};
-use crate::unseen::Unseen;
+use crate::unseen::{Charge, Unseen};
 
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Usage {
@@ -27,6 +27,9 @@ pub(crate) struct Meter {
     pub(crate) unseen: Option<Unseen>,
     /// Set if the latest measurement left something out.
     pub(crate) blindness: Option<Blindness>,
+    /// The most bytes that it may have missed because tasks came and went meanwhile. A process can pass its address
+    /// space or a memfd on to a child, and end before it is read.
+    pub(crate) doubt: u64,
     /// How many bytes the [`Counters`] of one process can be too low by.
     counter_error: OnceLock<u64>,
 }
@@ -120,9 +123,9 @@ impl Meter {
 
     /// The usage: an upper bound if that is no more than `close_enough`, and otherwise exact.
     pub(crate) fn measure(&mut self, sandbox: &Control, close_enough: u64) -> Usage {
-        self.blindness = None;
-        let all: Vec<_> =
-            sandbox.processes().iter().filter_map(|process| self.read(sandbox, process)).collect();
+        (self.blindness, self.doubt) = (None, 0);
+        let mut listed = HashSet::new();
+        let all = self.read_all(sandbox, &mut listed);
         let error = *self.counter_error.get_or_init(|| {
             let release = nix::sys::utsname::uname().map(|name| name.release().to_owned());
             counter_error(&release.unwrap_or_default().to_string_lossy(), sandbox.cores() as u64)
@@ -146,9 +149,15 @@ impl Meter {
         };
         files.extend(stores);
         if let Some(unseen) = self.unseen.as_mut().filter(|_| recent != Some(0)) {
-            let charge = unseen.charge(&self.files, &files, all.iter().map(|one| one.tid));
-            match charge.and_then(|bytes| Ok((device_of_shared_memory()?, bytes))) {
-                Ok((device, bytes)) => _ = files.insert((device, ALL_FILES), bytes),
+            let has_new_tasks = || {
+                self.files.has_missed_threads(sandbox)
+                    || !sandbox.new_processes(&mut listed).is_empty()
+            };
+            let charge =
+                unseen.charge(&self.files, &files, all.iter().map(|one| one.tid), has_new_tasks);
+            match charge.and_then(|charge| Ok((device_of_shared_memory()?, charge))) {
+                Ok((device, Charge::Due(bytes))) => _ = files.insert((device, ALL_FILES), bytes),
+                Ok((_, Charge::InDoubt(bytes))) => self.doubt = self.doubt.saturating_add(bytes),
                 Err(error) => self.blindness = Some(Blindness::Failed(error)),
             }
         }
@@ -169,13 +178,39 @@ impl Meter {
                 continue;
             }
             // A process that hides its page tables pays in full, and one that has just ended pays nothing.
-            let in_full = || self.read(sandbox, &counters.process).map_or(0, |again| again.pages);
+            let in_full = || {
+                let again = self.read(sandbox, &counters.process);
+                if again.is_none() && !sandbox.is_fully_tracked() {
+                    self.doubt = self.doubt.saturating_add(counters.pages);
+                }
+                again.map_or(0, |again| again.pages)
+            };
             bytes += counters.tables + counters.proportional().unwrap_or_else(in_full);
             if !files.is_empty() {
                 discount_mapped(counters.tid, &mut files);
             }
         }
         Usage { bytes: bytes + files.values().sum::<u64>(), exact: true }
+    }
+
+    /// Reads each process, and adds its id to `listed`. Where forks are not traced, one that has ended may have left a
+    /// child that the list lacks. So the new ones are listed and read until none of them has ended.
+    fn read_all(&mut self, sandbox: &Control, listed: &mut HashSet<u32>) -> Vec<Counters> {
+        const ROUNDS: usize = 16;
+        let mut all = Vec::new();
+        for _ in 0..ROUNDS {
+            let new = sandbox.new_processes(listed);
+            let expected = all.len() + new.len();
+            // The newest comes first, because it is the likeliest to end.
+            all.extend(
+                new.iter().rev().flatten().filter_map(|process| self.read(sandbox, process)),
+            );
+            if all.len() == expected || sandbox.is_fully_tracked() {
+                return all;
+            }
+        }
+        self.doubt = u64::MAX;
+        all
     }
 
     fn read(&mut self, sandbox: &Control, process: &Process) -> Option<Counters> {

@@ -20,6 +20,12 @@ pub(crate) struct Unseen {
     of_others: u64,
 }
 
+pub(crate) enum Charge {
+    Due(u64),
+    /// A task that was not searched may hold this much. Only a search of a tree that is held still can tell.
+    InDoubt(u64),
+}
+
 fn shared_memory_of_host() -> io::Result<u64> {
     let total = procfs::size(&std::fs::read_to_string("/proc/meminfo")?, "Shmem");
     total.ok_or_else(|| io::Error::other("/proc/meminfo does not show shared memory"))
@@ -38,25 +44,28 @@ impl Unseen {
     }
 
     /// The part of the gain that may be the sandbox's. `files` has just been searched, and `seen` has what was found.
-    /// `tids` has a thread of each process.
+    /// `tids` has a thread of each process. `has_new_tasks` tells whether there are tasks that came too late for that.
     pub(crate) fn charge(
         &mut self,
         files: &Files,
         seen: &HashMap<FileId, u64>,
         tids: impl Iterator<Item = u32>,
-    ) -> io::Result<u64> {
+        has_new_tasks: impl FnOnce() -> bool,
+    ) -> io::Result<Charge> {
         let gain = self.gain(seen.values().sum())?;
         if gain <= SLACK {
-            return Ok(0);
+            return Ok(Charge::Due(0));
         }
         if files.may_have_missed_descriptors()? {
-            return Ok(gain);
+            return Ok(Charge::Due(gain));
         }
         let mut mapped = HashMap::new();
         for tid in tids {
             let maps = match procfs::try_read(tid, "maps") {
                 Err(error) if procfs::is_absent(&error) => continue,
-                Err(error) if error.kind() == io::ErrorKind::PermissionDenied => return Ok(gain),
+                Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
+                    return Ok(Charge::Due(gain));
+                }
                 maps => maps?,
             };
             for mapping in maps.lines().filter_map(MapsLine::parse) {
@@ -69,8 +78,11 @@ impl Unseen {
                 }
             }
         }
+        if has_new_tasks() {
+            return Ok(Charge::InDoubt(gain));
+        }
         let charge = mapped.into_values().fold(0, u64::saturating_add).min(gain);
         self.of_others += gain - charge;
-        Ok(charge)
+        Ok(Charge::Due(charge))
     }
 }

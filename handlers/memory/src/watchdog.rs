@@ -10,6 +10,7 @@ use nix::time::ClockId;
 use sbx_core::{Control, Ending, Reason, lock};
 
 use crate::Memory;
+use crate::blindness::Blindness;
 use crate::meter::Usage;
 
 /// The bytes that one second of CPU time is assumed to fill at most. Small pages take about four
@@ -124,7 +125,11 @@ fn measure_or_end(memory: &Memory, sandbox: &Control, close_enough: u64) -> Usag
     loop {
         let mut meter = lock(&memory.meter);
         let usage = meter.measure(sandbox, close_enough);
-        let Some(cause) = meter.blindness.take().filter(|_| memory.limit().is_some()) else {
+        let at_most = usage.bytes.saturating_add(meter.doubt);
+        let is_undecided =
+            memory.limit().is_some_and(|limit| (usage.bytes..at_most).contains(&limit));
+        let cause = meter.blindness.take().or(is_undecided.then_some(Blindness::Turnover));
+        let Some(cause) = cause.filter(|_| memory.limit().is_some()) else {
             return usage;
         };
         drop(meter);
