@@ -114,3 +114,33 @@ fn a_hidden_file_whose_folder_is_renamed_outside_is_not_reported_as_exposed() {
         assert!(notices.contains("late/.env") && !notices.contains("new/.env"), "{notices}");
     });
 }
+
+#[test]
+fn no_process_goes_on_after_another_has_been_killed_at_the_end() {
+    // In each pair, one writes `a` once the other has ended. That is the parent in half of them, so no order of kills helps.
+    let code = |seconds: u32, last: &str| {
+        python(&format!(
+            "
+    import os, time
+    ready, tell = os.pipe()
+    for i in range(20):
+        if os.fork() == 0:
+            end, held = os.pipe()
+            if (os.fork() == 0) == (i % 2 == 0):
+                os.write(tell, b'x'); time.sleep({seconds}); os._exit(0)
+            os.close(held); os.write(tell, b'x'); os.read(end, 1)
+            os.write(os.open('a', os.O_WRONLY), b'late'); os._exit(0)
+    for _ in range(40): os.read(ready, 1)
+    {last}"
+        ))
+    };
+    on_the_kernel(|world| {
+        world.write("a", "a");
+        for _ in 0..5 {
+            world.run(&["-p", "agent"], &code(60, "print('ran')")).ok().prints("ran");
+            assert_eq!(world.read("a"), "a");
+        }
+        world.host(&code(0, "")).ok();
+        assert_eq!(world.read("a"), "late");
+    });
+}

@@ -88,6 +88,11 @@ impl Control {
         let Some(census) = &mut table.census else { return false };
         // Whatever a failed list misses dies with init, which the end of the commands leads to.
         let pids = census.pids().unwrap_or_else(|_| table.commands.iter().copied().collect());
+        // All are stopped first. Otherwise one could see another end and go on to its next step, such as moving a
+        // half-written file into place. Parents are stopped before their children, and killed after them.
+        for pid in &pids {
+            let _ = census.signal(*pid, libc::SIGSTOP);
+        }
         for pid in pids.iter().rev() {
             let _ = census.signal(*pid, libc::SIGKILL);
         }

@@ -190,6 +190,7 @@ impl Tracker {
     /// Notes that job control has stopped `tid` with a signal, or that it is not stopped.
     fn note_job_control(&self, tid: u32, stopped_by: Option<i32>) {
         if tid == self.control.first_pid()
+            && !self.control.0.end.killing.load(SeqCst)
             && !self.control.0.first.is_stopped.swap(stopped_by.is_some(), SeqCst)
             && let (Some(signal), Some(notify)) = (stopped_by, &self.on_stop)
         {
