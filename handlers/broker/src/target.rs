@@ -2,7 +2,7 @@
 
 use std::ffi::OsStr;
 use std::fs::Metadata;
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use nix::fcntl::{FcntlArg, fcntl};
 use nix::sys::statvfs::{FsFlags, fstatvfs};
-use sbx_core::{Call, Errno, Result};
+use sbx_core::{Call, Errno, Result, procfs};
 
 use crate::context::guest_file;
 use crate::locks::{self, LockSafeFd};
@@ -172,6 +172,31 @@ impl Target {
         };
         // Another thread may be renaming it.
         (0..3).any(|_| check() == Some(true))
+            || self.is_removed_from_writable_mount(call) == Some(true)
+    }
+
+    /// A name that has been removed leads nowhere. The mount then tells whose the file is: it must be the one that the
+    /// guest has at the nearest folder that is left.
+    fn is_removed_from_writable_mount(&self, call: &Call) -> Option<bool> {
+        let path = self
+            .path()
+            .ok()
+            .filter(|path| path.as_os_str().as_encoded_bytes().ends_with(b" (deleted)"))?;
+        let find = |folder| {
+            Self::resolve(call, libc::AT_FDCWD, folder, Last::NoFollow)
+                .ok()
+                .filter(|found| found.file().is_some())
+        };
+        let folder = path.ancestors().skip(1).find_map(find)?;
+        let mount_of = |file: BorrowedFd<'_>| {
+            let info = procfs::read(
+                nix::unistd::gettid().as_raw() as u32,
+                &format!("fdinfo/{}", file.as_raw_fd()),
+            )?;
+            procfs::field(&info, "mnt_id").map(String::from)
+        };
+        let is_read_only = fstatvfs(self.file()?).ok()?.flags().contains(FsFlags::ST_RDONLY);
+        Some(mount_of(self.file()?)? == mount_of(folder.file()?)? && !is_read_only)
     }
 
     /// Whether the guest named it by a descriptor that is more than an `O_PATH` one.

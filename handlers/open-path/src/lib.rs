@@ -286,10 +286,7 @@ fn is_nameless(target: &Target, path: &Path) -> bool {
         let kind = file.file_type();
         let is_held =
             || target.is_open_for_access() || path.as_os_str().as_bytes().starts_with(b"/memfd:");
-        // Nothing can be done with a folder that has been removed.
-        file.nlink() == 0
-            && (kind.is_file() && is_held()
-                || kind.is_dir() && path.as_os_str().as_bytes().ends_with(b" (deleted)"))
+        kind.is_file() && file.nlink() == 0 && is_held()
             || path.is_relative() && (kind.is_fifo() || kind.is_socket())
     })
 }
