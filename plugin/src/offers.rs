@@ -8,6 +8,8 @@ use std::time::{Duration, SystemTime};
 use sbx_core::{Call, Result};
 use sbx_handler_broker::Target;
 
+use crate::Files;
+
 /// The paths that the guest may not use. Offer it only if there are any: every open is then taken to be intercepted,
 /// core dumps are turned off, and the first program is checked against it.
 pub trait DeniedPaths: Send + Sync {
@@ -18,10 +20,13 @@ pub trait DeniedPaths: Send + Sync {
     fn judge(&self, call: &Call, target: &Target) -> Result<PathBuf>;
 }
 
-/// The limit on memory, for `/proc/meminfo`.
+/// The limit on memory, for `/proc/meminfo` and for nested sandboxes.
 pub trait MemoryBudget: Send + Sync {
     /// The total and the free bytes, or `None` while there is no limit.
     fn budget(&self, call: &Call) -> Option<(u64, u64)>;
+
+    /// Also counts the private folders and the IPC of a nested sandbox, until the returned value is dropped.
+    fn include(&self, files: &Files) -> std::io::Result<Box<dyn Send>>;
 }
 
 /// A clock that is not the host's, which a checkpoint must save.

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use sbx_core::{AnyHandler, Control, Ending, LaunchError, Pause, Reason, lock};
 use sbx_namespaces::Namespaces;
-use sbx_plugin::{Hooks, VirtualClock};
+use sbx_plugin::{Hooks, MemoryBudget, VirtualClock};
 
 use super::Sandbox;
 use super::exec::{self, Exec};
@@ -47,6 +47,8 @@ pub(super) struct InheritedByNested {
     pub(super) handlers: Vec<AnyHandler>,
     /// The shipped handlers that count for both sandboxes together.
     pub(super) budgets: Vec<AnyHandler>,
+    /// The limits on memory, of this sandbox and of those around it.
+    pub(super) memory: Vec<Arc<dyn MemoryBudget>>,
     pub(super) mount: Option<Arc<Mounted>>,
 }
 
@@ -296,6 +298,7 @@ impl Handle {
             .map(|inherited| InheritedByNested {
                 handlers: lend(&inherited.handlers),
                 budgets: lend(&inherited.budgets),
+                memory: inherited.memory.clone(),
                 mount: None,
             })
             .unwrap_or_default()

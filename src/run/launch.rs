@@ -189,10 +189,15 @@ impl Sandbox {
         }
         let from_parent = self.parent.as_ref().map(Handle::inherited_by_nested).unwrap_or_default();
         let others = self.handlers.iter().chain(&from_parent.handlers);
+        let files = fs.files.for_plugins()?;
+        let counted = from_parent.memory.iter().map(|budget| budget.include(&files));
+        let counted: Vec<_> = counted
+            .collect::<Result<_, _>>()
+            .map_err(Error::system("count its memory as the parent's"))?;
         let context = Context {
             has_kernel_task_limit: fs.layer.task_limit.is_some(),
             intercepted: others.flat_map(|handler| handler.interests().syscalls()).collect(),
-            files: fs.files.for_plugins()?,
+            files,
             host: self.host,
             is_adjustable: self.is_adjustable(),
             is_alone_in_process: self.is_alone_in_process,
@@ -202,6 +207,7 @@ impl Sandbox {
         };
         let mut built = Built::new(plugins, &self.policy, &mut fs.access, context)
             .map_err(|(position, cause)| blame(&plugins[position], cause))?;
+        built.kept.extend(counted);
         if let Some(namespaces) = &fs.layer.view.0 {
             private::lay_files(
                 namespaces,
@@ -224,8 +230,9 @@ impl Sandbox {
         let mut handlers = from_parent.handlers;
         handlers.append(&mut self.handlers);
         let mount = fs.workdir.as_ref().map(Workdir::lend).transpose()?;
+        let memory = Vec::from_iter(from_parent.memory.into_iter().chain(built.find()));
         let mut inherited =
-            InheritedByNested { handlers: handlers.clone(), budgets: Vec::new(), mount };
+            InheritedByNested { handlers: handlers.clone(), budgets: Vec::new(), memory, mount };
         for (position, handler) in built.handlers.drain(..) {
             if selection.plugins[position].traits.nesting == Nesting::Inherited {
                 let list = if position < selection.chosen_by_user {

@@ -1,6 +1,6 @@
 //! Further commands, updates, nesting and clones.
 
-use std::io::{BufRead, BufReader};
+use std::io::{BufRead, BufReader, Write};
 use std::time::Duration;
 
 use sbx::clones::Template;
@@ -197,6 +197,24 @@ fn memfds_that_nested_sandboxes_keep_in_sockets_count_for_their_parent() {
     assert_eq!(line, "full");
     let in_use = parent.handle().status().memory_bytes;
     assert!(in_use >= 50 << 20, "{in_use}");
+}
+
+#[test]
+fn the_private_tmp_of_a_nested_sandbox_counts_for_its_parent_while_it_runs() {
+    if let route @ sbx::PrivateRoute::Supervisor { .. } = sbx::PrivateRoute::probe() {
+        return writeln!(std::io::stderr(), "no /tmp is in memory on this host: {route:?}")
+            .unwrap();
+    }
+    let parent = waiting(Sandbox::new(Policy::new().private(true).max_memory(1 << 30)));
+    let nested = parent.sandbox(Policy::new()).stdin(Stdio::piped()).stdout(Stdio::piped());
+    let mut child =
+        nested.spawn(["sh", "-c", "head -c 70M /dev/zero > /tmp/f; echo; read x"]).unwrap();
+    BufReader::new(child.stdout.take().unwrap()).lines().next().unwrap().unwrap();
+    let in_use = || parent.handle().status().memory_bytes >> 20;
+    assert!((70..100).contains(&in_use()), "{}", in_use());
+    child.kill();
+    child.wait();
+    assert!(in_use() < 30, "{}", in_use());
 }
 
 #[test]

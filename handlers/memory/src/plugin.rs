@@ -1,12 +1,14 @@
 //! This handler as a plug-in.
 
+use std::fs::File;
 use std::sync::Arc;
 
 use sbx_core::{Call, lock};
-use sbx_plugin::{Error, MemoryBudget, Plugin, Setup};
+use sbx_plugin::{Error, Files, MemoryBudget, Plugin, Setup};
 use sbx_policy::MemoryMode;
 
 use crate::Memory;
+use crate::stores::{Stores, whole_tmpfs};
 use crate::unseen::Unseen;
 
 /// The `memory` plug-in. Without a limit, it still measures for the report.
@@ -38,5 +40,18 @@ fn build(setup: &mut Setup<'_>) -> Result<(), Error> {
 impl MemoryBudget for Memory {
     fn budget(&self, call: &Call) -> Option<(u64, u64)> {
         self.budget(call.sandbox())
+    }
+
+    fn include(&self, files: &Files) -> std::io::Result<Box<dyn Send>> {
+        let ipc_tables = files.ipc_tables.iter().map(File::try_clone).collect::<Result<_, _>>()?;
+        let mut stores = Stores { ipc_tables, ..Stores::default() };
+        for folder in &files.private_folders {
+            let folder = folder.try_clone()?.into();
+            stores.file_systems.extend(whole_tmpfs(&folder).map(|device| (device, folder)));
+        }
+        let (stores, nested) = (Arc::new(stores), &mut lock(&self.meter).stores.nested);
+        nested.retain(|earlier| earlier.strong_count() > 0);
+        nested.push(Arc::downgrade(&stores));
+        Ok(Box::new(stores))
     }
 }

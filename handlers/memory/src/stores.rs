@@ -3,8 +3,10 @@
 
 use std::collections::HashMap;
 use std::fs::File;
-use std::io::{self, BufRead, BufReader, Seek};
+use std::io::{self, BufRead, BufReader, Read};
 use std::os::fd::OwnedFd;
+use std::os::unix::fs::FileExt;
+use std::sync::Weak;
 
 use nix::sys::stat::fstat;
 use nix::sys::statfs::{TMPFS_MAGIC, fstatfs};
@@ -28,6 +30,17 @@ pub(crate) struct Stores {
     /// The top folder of each tmpfs, by its device.
     pub(crate) file_systems: HashMap<u64, OwnedFd>,
     pub(crate) ipc_tables: Vec<File>,
+    /// Those of the sandboxes within this one, for as long as they run.
+    pub(crate) nested: Vec<Weak<Stores>>,
+}
+
+/// Reads a file without moving its position, which a nested sandbox's own meter shares.
+struct FromStart<'a>(&'a File, u64);
+
+impl Read for FromStart<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.0.read_at(buffer, self.1).inspect(|length| self.1 += *length as u64)
+    }
 }
 
 /// The device of `folder`, if that is the top of a tmpfs that keeps totals. One without limits keeps none.
@@ -48,9 +61,14 @@ impl Stores {
             let entries = fs.files().saturating_sub(fs.files_free()).saturating_sub(1);
             sizes.insert((*device, ALL_FILES), data + entries * ENTRY_COST);
         }
-        for mut table in &self.ipc_tables {
-            table.rewind()?;
-            add_ipc_table(BufReader::new(table), &mut sizes)?;
+        for table in &self.ipc_tables {
+            add_ipc_table(BufReader::new(FromStart(table, 0)), &mut sizes)?;
+        }
+        for nested in self.nested.iter().filter_map(Weak::upgrade) {
+            nested
+                .sizes()?
+                .into_iter()
+                .for_each(|(id, bytes)| *sizes.entry(id).or_default() += bytes);
         }
         Ok(sizes)
     }
