@@ -8,7 +8,7 @@ const LIMIT: u64 = 64 << 20;
 /// Runs `argv` under a memory limit that it must pass. It prints `started` first, and must wait when it has finished.
 #[track_caller]
 fn passes_the_limit(world: &World, argv: &[impl AsRef<str>]) {
-    let (ran, report) = world.reported(&["-p", "build", "-m", "64M", "-t", "20"], argv);
+    let (ran, report) = world.reported(&["-p", "build", "-m", "64M", "-t", "60"], argv);
     assert_eq!((report["outcome"].as_str(), ran.out.trim()), (Some("memory"), "started"), "{ran}");
     assert!(report["peak_memory_bytes"].as_u64().unwrap() > LIMIT, "{report}");
 }
@@ -46,14 +46,14 @@ fn system_v_segments_count_while_no_process_has_them() {
 }
 
 /// Each process takes a little more memory, passes all of it on to a child, and ends. The memory is an address space,
-/// or a memfd if there is an argument. When it is full, the relay goes on for a while and then prints `finished`.
+/// or a memfd if there is a second argument. The first says after how many processes it prints `finished`.
 const RELAY: &str = r#"
-enum { STEP = 16 << 10, FILLING = 6000, STEPS = 16000, STACKS = 4096 };
+enum { STEP = 16 << 10, FILLING = 20000, STACKS = 4096 };
 static char *memory, stacks[STACKS][STEP];
-static int file = -1;
+static int file = -1, steps;
 static int run(void *argument) {
     long step = (long)argument;
-    if (step == STEPS) return write(1, "finished\n", 9) < 0;
+    if (step == steps) return write(1, "finished\n", 9) < 0;
     if (step < FILLING && file < 0) memset(memory + step * STEP, 1, STEP);
     if (step < FILLING && file >= 0 && write(file, memory, STEP) < 0) return 1;
     for (int tries = 0; tries < 100000; tries++)
@@ -61,7 +61,8 @@ static int run(void *argument) {
     return 0;
 }
 int main(int argc, char **argv) {
-    if (argc > 1) file = memfd_create("relay", 0);
+    steps = atoi(argv[1]);
+    if (argc > 2) file = memfd_create("relay", 0);
     memory = mmap(0, (long)STEP * FILLING, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
     return run(0);
 }"#;
@@ -71,10 +72,11 @@ fn memory_that_short_lived_processes_pass_on_is_counted() {
     on_the_kernel(|world| {
         world.compile("relay", RELAY);
         for argument in ["", "memfd"] {
-            let relay = format!("./relay {argument} | cat");
+            let relay = |steps: u32| format!("./relay {steps} {argument} | cat");
             // The sandbox reaps the orphans at once, which the init of a host may not.
-            world.sh(&["-p", "build"], &relay).prints("finished");
+            world.sh(&["-p", "build"], &relay(6000)).prints("finished");
             // The idle processes make each measurement take longer than one of the relay's lives.
+            let relay = relay(200_000);
             let script = format!("for i in $(seq 100); do sleep 60 & done; echo started; {relay}");
             passes_the_limit(world, &["sh", "-c", &script]);
         }
@@ -143,4 +145,24 @@ fn no_process_goes_on_after_another_has_been_killed_at_the_end() {
         world.host(&code(0, "")).ok();
         assert_eq!(world.read("a"), "late");
     });
+}
+
+#[test]
+fn an_orphan_cannot_make_init_its_tracer() {
+    let code = "
+    import ctypes, os, time
+    def ask():
+        c = ctypes.CDLL(None, use_errno=True)
+        print(c.ptrace(0, 0, 0, 0), ctypes.get_errno(), flush=True); os._exit(0)
+    if os.fork() == 0: ask()
+    os.wait()
+    end, held = os.pipe()
+    if os.fork() == 0:
+        if os.fork() == 0:
+            for _ in range(1000):
+                if os.getppid() == 1: ask()
+                time.sleep(0.01)
+        os._exit(0)
+    os.close(held); os.read(end, 1)";
+    on_the_kernel(|world| _ = world.py(&["-p", "build"], code).prints("0 0 -1 1"));
 }

@@ -142,8 +142,9 @@ fn yield_to_debugger(control: &Control, caller: u32, call: &RawCall) -> Option<i
     let target = if is_for_parent { caller } else { control.host_id(call.args[1] as u32)? };
     let (pid, parent) =
         procfs::lineage(target).filter(|_| control.contains(target)).unwrap_or_default();
-    // The parent of a command is the tracker, which must not be made a tracer on a guest's terms.
-    if is_for_parent && [0, std::process::id()].contains(&parent) {
+    // The parent of a command is the tracker, and that of an orphan is init. Neither may be made a tracer on a
+    // guest's terms.
+    if is_for_parent && !control.contains(parent) {
         return Some(-i64::from(libc::EPERM));
     }
     if pid == 0 {
