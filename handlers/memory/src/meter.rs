@@ -200,12 +200,14 @@ impl Meter {
         let mut all = Vec::new();
         for _ in 0..ROUNDS {
             let new = sandbox.new_processes(listed);
-            let expected = all.len() + new.len();
+            let first = all.len();
             // The newest comes first, because it is the likeliest to end.
             all.extend(
                 new.iter().rev().flatten().filter_map(|process| self.read(sandbox, process)),
             );
-            if all.len() == expected || sandbox.is_fully_tracked() {
+            // Shares are read oldest first, or a parent would pay again for the pages of a child that has ended.
+            all[first..].reverse();
+            if all.len() == first + new.len() || sandbox.is_fully_tracked() {
                 return all;
             }
         }
