@@ -27,7 +27,7 @@ const SYSTEM: &[&str] = &[
 #[rustfmt::skip]
 const ETC: &[&str] = &[
     "alternatives", "bash.bashrc", "bashrc", "ca-certificates", "crypto-policies", "debian_version", "fonts",
-    "gai.conf", "gitattributes", "gitconfig", "gnutls", "group", "host.conf", "hosts", "inputrc", "ld.so.cache",
+    "gai.conf", "gdb", "gitattributes", "gitconfig", "gnutls", "group", "host.conf", "hosts", "inputrc", "ld.so.cache",
     "ld.so.conf", "ld.so.conf.d", "locale.alias", "locale.conf", "localtime", "lsb-release", "magic", "mime.types",
     "networks", "nsswitch.conf", "os-release", "passwd", "perl", "profile", "profile.d", "protocols", "resolv.conf",
     "services", "shells", "terminfo", "timezone", "vim",
