@@ -11,7 +11,7 @@ use std::ffi::OsStr;
 use std::fs::File;
 use std::io::Read;
 use std::net::SocketAddr;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsRawFd, BorrowedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
@@ -65,7 +65,11 @@ impl Need {
 /// The plug-in that watches the guest. It offers its [`Observer`].
 pub(crate) fn plugin(purpose: Purpose) -> Plugin {
     let build = move |setup: &mut Setup<'_>| {
-        let observer = Arc::new(Observer::new(setup.access().grants(), purpose));
+        let has_read_only_mounts = setup.files().is_private;
+        let observer = Arc::new(Observer {
+            has_read_only_mounts,
+            ..Observer::new(setup.access().grants(), purpose)
+        });
         setup.handler(observer.clone());
         setup.offer(observer);
         Ok(())
@@ -86,13 +90,21 @@ pub(crate) struct Observer {
     /// Paths, and whether each may be read, written and have entries made in it.
     grants: Vec<(PathBuf, [bool; 3])>,
     purpose: Purpose,
+    /// Whether all that is not granted for writing is mounted read-only.
+    has_read_only_mounts: bool,
     findings: Mutex<Findings>,
 }
 
 impl Observer {
     pub(crate) fn new(mut grants: Vec<(PathBuf, [bool; 3])>, purpose: Purpose) -> Self {
         grants.retain(|(path, _)| purpose == Purpose::Explain || path != Path::new("/"));
-        Self { grants, purpose, findings: Mutex::default() }
+        Self { grants, purpose, has_read_only_mounts: false, findings: Mutex::default() }
+    }
+
+    /// Whether a grant is all that this use of `file` could lack. The kernel looks at the mount after the permissions.
+    fn is_permitted(&self, file: BorrowedFd<'_>, mode: AccessFlags) -> bool {
+        let permitted = access(format!("/proc/thread-self/fd/{}", file.as_raw_fd()).as_str(), mode);
+        permitted.is_ok() || self.has_read_only_mounts && permitted == Err(nix::Error::EROFS)
     }
 
     fn note(&self, need: Need) {
@@ -125,9 +137,7 @@ impl Observer {
         let is_provided = path.starts_with("/dev/pts")
             || is_shared_memory(&path)
             || path.to_string_lossy().starts_with("/memfd:");
-        if !is_provided
-            && access(format!("/proc/thread-self/fd/{}", file.as_raw_fd()).as_str(), mode).is_ok()
-        {
+        if !is_provided && self.is_permitted(file, mode) {
             self.note(if mode.contains(AccessFlags::W_OK) {
                 Need::Write(path)
             } else {
@@ -138,13 +148,7 @@ impl Observer {
     }
 
     fn note_entry(&self, target: &Target) -> Result<()> {
-        let may_change = |(folder, _): (std::os::fd::BorrowedFd<'_>, _)| {
-            access(
-                format!("/proc/thread-self/fd/{}", folder.as_raw_fd()).as_str(),
-                AccessFlags::W_OK,
-            )
-            .is_ok()
-        };
+        let may_change = |(folder, _)| self.is_permitted(folder, AccessFlags::W_OK);
         let path = target.path()?;
         if target.entry().is_some_and(may_change) && !is_shared_memory(&path) {
             self.note(Need::Entry(path));

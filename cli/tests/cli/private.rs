@@ -241,6 +241,27 @@ fn proc_shows_the_sandbox_and_nothing_of_the_host() {
 }
 
 #[test]
+fn the_priority_of_the_callers_session_is_out_of_reach() {
+    let setting = std::fs::read_to_string("/proc/sys/kernel/sched_autogroup_enabled");
+    let is_heeded = setting.is_ok_and(|setting| setting.starts_with('1'));
+    on_both_routes(|world, _| {
+        let opens = python("attempt(lambda: os.open('/proc/self/autogroup', os.O_WRONLY))");
+        let is_open = |ran: crate::world::Ran| ran.ok().out == "ok\n";
+        assert!(!is_heeded || is_open(world.host(&opens)));
+        assert!(!(is_heeded && is_open(world.run(&[], &opens))));
+    });
+}
+
+#[test]
+fn a_refused_write_is_explained() {
+    on_both_routes(|world, _| {
+        let file = world.write("../outside/f", "");
+        let ran = world.sh(&["--explain"], "echo x >> ../outside/f; mkdir ../home/new; echo ran");
+        ran.prints("ran").says(&format!("-w {file}")).says(&format!("-w {}", world.home));
+    });
+}
+
+#[test]
 fn the_kernels_route_traces_nothing_and_has_ipc() {
     on_the_kernel(|world| {
         let script = "mkdir d; chmod 700 d; find /usr/include/linux /tmp > d/list; rm -r d; grep -h TracerPid /proc/$$/status /proc/self/status
@@ -368,7 +389,8 @@ fn a_debugger_reaches_the_sandboxs_processes_and_no_others() {
     child = os.fork() or time.sleep(20) or os._exit(0)
     attempt(lambda: syscall(101, 0x4206, child, 0, 0)); attempt(lambda: open(f'/proc/{child}/mem', 'r+b')); os.kill(child, 9)
     attempt(lambda: syscall(101, 0x4206, 1, 0, 0)); attempt(lambda: open('/proc/1/mem', 'rb'))";
-        world.py(&["-p", "build"], code).prints("ok ok EPERM EACCES");
+        world.py(&["-p", "build", "-w", "/proc"], code).prints("ok ok EPERM EACCES");
+        assert!(world.py(&["-p", "build"], code).ok().out.starts_with("ok"));
         assert!(world.py(&["-p", "build", "--no-private"], code).ok().out.starts_with("EPERM"));
     });
 }

@@ -61,7 +61,7 @@ pub(crate) fn furnish(
         .collect();
     let mut plan = tree.place_all();
     let tables = ["shm", "msg", "sem"].map(|name| Path::new("/proc/sysvipc").join(name));
-    let proc = proc::mount(&mut plan, proc);
+    let proc = proc::mount(&mut plan, proc, proc::is_writable(&files.grants));
     let tables = Vec::from_iter(
         tables.iter().filter(|path| path.exists()).map(|path| plan.open(path, libc::O_RDONLY)),
     );

@@ -7,15 +7,30 @@ use sbx_namespaces::{Mount, Plan, Planned, Use};
 use sbx_plugin::HIDDEN_IN_PROC;
 
 use super::spaces::is_host_root;
+use crate::fs::files::Grants;
 
 /// Init shares the supervisor's memory, so its folder would show the supervisor's command line.
 pub(super) const INIT: &str = "/proc/1";
 
-/// Mounts `proc`, and returns it. The folders of the guest's processes can be written, as debuggers need. The rest
-/// cannot.
-pub(super) fn mount(plan: &mut Plan, proc: Mount) -> Planned {
+/// Whether the guest may write in the folders of its processes, as debuggers like to.
+///
+/// One of the files there, `autogroup`, sets the priority of the caller's whole session, and no mount can mask it in
+/// every folder. So where the kernel heeds it, writing takes a grant.
+pub(super) fn is_writable(grants: &Grants) -> bool {
+    let has_no_autogroups = || match std::fs::read("/proc/sys/kernel/sched_autogroup_enabled") {
+        Ok(setting) => setting.starts_with(b"0"),
+        Err(error) => error.kind() == std::io::ErrorKind::NotFound,
+    };
+    grants.proc.iter().any(|(_, is_writable)| *is_writable) || has_no_autogroups()
+}
+
+/// Mounts `proc`, and returns it. What belongs to no process is read-only in any case.
+pub(super) fn mount(plan: &mut Plan, proc: Mount, is_writable: bool) -> Planned {
     let (proc, top) = (plan.given(proc), Path::new("/proc"));
     plan.attach(proc, top);
+    if !is_writable {
+        plan.seal(top, false);
+    }
     plan.mask(INIT.as_ref(), true);
     // A fresh /proc has the same entries as the host's. Root needs no capability to use the ones that it owns.
     let is_root = is_host_root();
@@ -35,7 +50,7 @@ pub(super) fn mount(plan: &mut Plan, proc: Mount) -> Planned {
         let is_public = entry.mode() & 0o004 != 0;
         if is_hidden && is_public || is_root && !is_public {
             plan.mask(&path, entry.is_dir());
-        } else if is_root || entry.is_dir() {
+        } else if is_writable && (is_root || entry.is_dir()) {
             let read_only = plan.copy(&path, Use::Read);
             plan.attach(read_only, &path);
         }
