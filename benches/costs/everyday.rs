@@ -58,7 +58,9 @@ pub(crate) fn measure(rig: &Rig) {
             command.args(["-ec", script]).current_dir(&project).env_clear();
             command.env("PATH", "/usr/bin:/bin:/usr/local/bin").env("HOME", &home);
             let began = Instant::now();
-            output(command);
+            // Its streams are pipes. A file outside the grants would have changes to metadata intercepted.
+            let ran = command.output().unwrap();
+            assert!(ran.status.success(), "{command:?}: {ran:?}");
             began.elapsed().as_secs_f64() * 1e3
         };
         let confined = |flags: &[&str]| time(rig.supervise().args(flags).arg("sh"));

@@ -80,7 +80,7 @@ fn a_home_that_is_not_there_still_gets_caches() {
 
 #[test]
 fn a_grant_wins_over_a_private_folder() {
-    on_both_routes(|world, route| {
+    on_both_routes(|world, _| {
         let ((_a, project), (_b, data)) = (in_tmp(), in_tmp());
         let link = format!("{data}/link");
         std::os::unix::fs::symlink(&project, &link).unwrap();
@@ -103,8 +103,10 @@ fn a_grant_wins_over_a_private_folder() {
     attempt(lambda: socket.socket(socket.AF_UNIX).connect('{data}/socket'))"
         );
         let _listener = std::os::unix::net::UnixListener::bind(format!("{data}/socket")).unwrap();
-        let refused = route.write_error();
-        world.contrast(&["-r", &data], &code, &format!("{refused} {refused} EACCES"), "ok ok ok");
+        world.contrast(&["-r", &data], &code, "EACCES EACCES EACCES", "ok ok ok");
+        world.host(&["mkfifo", &format!("{data}/fifo")]).ok();
+        let code = format!("attempt(lambda: os.open('{data}/fifo', os.O_RDWR))");
+        world.contrast(&["-r", &data], &code, "EACCES", "ok");
 
         world.sh(&["-w", "/tmp"], &format!("echo all > {data}/g; echo x > $TMPDIR/x")).ok();
         world
@@ -114,6 +116,28 @@ fn a_grant_wins_over_a_private_folder() {
         std::fs::create_dir_all(&cache).unwrap();
         world.sh(&["-w", &cache], "echo kept > ${XDG_CACHE_HOME:-~/.cache}/f").ok();
         assert_eq!(world.read(&format!("{cache}/f")), "kept\n");
+    });
+}
+
+#[test]
+fn no_write_that_is_meant_for_the_host_lands_in_a_private_folder() {
+    on_both_routes(|world, _| {
+        let (_folder, top) = in_tmp();
+        let name = Path::new(&top).file_name().unwrap().display();
+        world.host(&["sh", "-c", &format!("mkdir -p {name}/empty; ln -s f {name}/link")]).ok();
+        world.sh(&["-r", ".", "-w", &top], &format!("cp -r {name} /tmp/")).ok();
+        world.host(&["sh", "-c", &format!("test -d {top}/empty -a -L {top}/link")]).ok();
+
+        let real = world.write("../outside/real", "old");
+        world
+            .host(&["sh", "-c", &format!("ln -s {real} {top}/second; ln -s {top}/second first")])
+            .ok();
+        world.sh(&["-r", "/", "-w", "first"], "printf new > first").ok();
+        assert_eq!(world.read(&real), "new");
+
+        for flags in [&["--cwd", &top][..], &["-r", "/", "--cwd", &top]] {
+            world.sh(flags, "echo x > output || echo refused").prints("refused");
+        }
     });
 }
 

@@ -60,6 +60,26 @@ pub(crate) fn has_own_tmp(grants: &Grants) -> bool {
     Path::new("/tmp/.").canonicalize().is_ok_and(|real| !is_granted(&real, grants))
 }
 
+/// The symbolic links that `path` leads through, each with its text.
+pub(super) fn links_in(path: &Path) -> Vec<(PathBuf, PathBuf)> {
+    /// The kernel's `MAXSYMLINKS`.
+    const MAX_LINKS: usize = 40;
+    let parts = |path: &Path| Vec::from_iter(path.iter().rev().map(OsString::from));
+    let (mut links, mut reached) = (Vec::new(), PathBuf::new());
+    let mut rest = parts(&std::path::absolute(path).unwrap_or_default());
+    while let Some(part) = rest.pop().filter(|_| links.len() < MAX_LINKS) {
+        if part == ".." {
+            reached.pop();
+        } else if let Ok(text) = reached.join(&part).read_link() {
+            rest.extend(parts(&text));
+            links.push((reached.join(part), text));
+        } else if part != "." {
+            reached.push(part);
+        }
+    }
+    links
+}
+
 impl Folders {
     pub(super) fn of(policy: &Policy, grants: &Grants) -> Self {
         let absolute =
@@ -125,6 +145,16 @@ impl Folders {
     /// Whether `path` is beneath one of them.
     pub(super) fn contains(&self, path: &Path) -> bool {
         self.all.iter().any(|folder| path.starts_with(&folder.real) && path != folder.real)
+    }
+
+    /// Whether the guest has a private folder's contents at `path`, and not a grant's.
+    pub(super) fn covers(&self, path: &Path, grants: &Grants) -> bool {
+        let is_bound_within = |folder: &Path| {
+            grants.readable.iter().any(|grant| path.starts_with(grant) && grant.starts_with(folder))
+        };
+        self.all.iter().any(|folder| {
+            path.starts_with(&folder.real) && path != folder.real && !is_bound_within(&folder.real)
+        })
     }
 
     /// The variables that name the runtime folder and the caches. `place` gives the path to use for a folder, and

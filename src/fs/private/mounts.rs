@@ -13,7 +13,7 @@ use sbx_namespaces::{Made, Mount, Namespaces, Plan, Planned, Use};
 use sbx_plugin::KERNEL_INTERNALS;
 
 use super::descriptors::{Reopened, Streams};
-use super::folders::{Folder, Folders, Purpose};
+use super::folders::{Folder, Folders, Purpose, links_in};
 use super::{Private, proc};
 use crate::fs::files::Files;
 use crate::{Error, Policy};
@@ -32,6 +32,8 @@ struct Tree<'a> {
     plan: Plan,
     folders: &'a Folders,
     places: Vec<(PathBuf, Content)>,
+    /// A place that becomes read-only once those beneath it are there.
+    to_seal: Option<PathBuf>,
 }
 
 /// Makes the guest's file tree in `namespaces`, with `proc` as its `/proc`, and grants what is new in it.
@@ -44,10 +46,12 @@ pub(crate) fn furnish(
     streams: &mut Streams,
 ) -> Result<Private, Error> {
     let folders = Folders::of(policy, &files.grants);
-    let mut tree = Tree { plan: Plan::default(), folders: &folders, places: Vec::new() };
+    let mut tree =
+        Tree { plan: Plan::default(), folders: &folders, places: Vec::new(), to_seal: None };
     let mut private = Private::default();
     let own = tree.add_private_folders(policy, files)?;
-    tree.add_grants(policy, files);
+    tree.add_grants(files);
+    tree.add_ways(policy, files);
     tree.add_variables(files, &mut private);
     tree.make_read_only(files);
     let reopened = Reopened::plan(&mut tree.plan, policy, files, streams);
@@ -61,7 +65,8 @@ pub(crate) fn furnish(
         .collect();
     let mut plan = tree.place_all();
     let tables = ["shm", "msg", "sem"].map(|name| Path::new("/proc/sysvipc").join(name));
-    let proc = proc::mount(&mut plan, proc, proc::is_writable(&files.grants));
+    let proc = proc::mount(&mut plan, proc, proc::is_writable(&files.grants))
+        .map_err(Error::path("list", "/proc"))?;
     let tables = Vec::from_iter(
         tables.iter().filter(|path| path.exists()).map(|path| plan.open(path, libc::O_RDONLY)),
     );
@@ -157,12 +162,6 @@ impl Tree<'_> {
                 own.push((real.clone(), self.bind(&source, real, Use::Any)));
                 continue;
             }
-            let is_in_a_grant =
-                |outer: &PathBuf| real.starts_with(outer) && self.folders.contains(outer);
-            if self.folders.contains(real) && !files.grants.readable.iter().any(is_in_a_grant) {
-                self.places.push((real.clone(), Content::Folder(mode)));
-                continue;
-            }
             // A mount needs a folder to cover. Any program that keeps a cache would make this one.
             match std::fs::DirBuilder::new().mode(mode).create(real) {
                 Err(_) if !real.is_dir() => continue,
@@ -176,7 +175,7 @@ impl Tree<'_> {
     }
 
     /// Binds the grants that can be written, and those that a private folder would cover.
-    fn add_grants(&mut self, policy: &Policy, files: &Files) {
+    fn add_grants(&mut self, files: &Files) {
         let mut writable = files.grants.writable.clone();
         // Programs touch it, and only its owner can do more to it.
         let null = Path::new("/dev/null");
@@ -190,28 +189,28 @@ impl Tree<'_> {
         for path in writable.iter().filter(|path| path.parent().is_some()) {
             self.bind(path, path, Use::Any);
         }
-        // The rule on the private folder covers these, so the mount is what keeps them read-only.
+        // The rule on the private folder covers these files, so the mount is what keeps them read-only.
         for path in &files.grants.readable {
             if self.folders.contains(path) && !is_beneath(path, &writable) {
                 self.bind(path, path, Use::ReadFiles);
             }
         }
-        let is_lost =
-            |path: &Path| self.folders.contains(path) && !is_beneath(path, &files.grants.readable);
+    }
+
+    /// Puts back what a private folder has covered of the ways to the grants and to the folder that the guest starts in.
+    fn add_ways(&mut self, policy: &Policy, files: &Files) {
         let start = policy.cwd.as_deref().unwrap_or(".".as_ref());
         let named = policy.fs_readable.iter().chain(&policy.fs_writable).map(AsRef::as_ref);
-        for path in named.chain(policy.workdir.as_deref()).chain([start]) {
-            let Some(spelled) = std::path::absolute(path).ok().filter(|spelled| is_lost(spelled))
-            else {
-                continue;
-            };
-            let Some(real) = path.canonicalize().ok() else { continue };
-            if is_lost(&real) {
-                self.places.push((real.clone(), Content::Folder(0o755)));
-            }
-            if spelled != real && !spelled.iter().any(|part| part == "..") {
-                self.places.push((spelled.components().collect(), Content::Link(real)));
-            }
+        let links = named.chain(policy.workdir.as_deref()).chain([start]).flat_map(links_in);
+        let covered = links.filter(|(link, _)| self.folders.covers(link, &files.grants));
+        self.places.extend(covered.map(|(link, text)| (link, Content::Link(text))));
+        // It has no grant. If it could be written, the program's output would be thrown away without a word.
+        if let Some(start) =
+            start.canonicalize().ok().filter(|start| self.folders.covers(start, &files.grants))
+        {
+            let mount = self.plan.new_folder(0o755, None);
+            self.places.push((start.clone(), Content::Mount { mount, is_folder: true }));
+            self.to_seal = Some(start);
         }
     }
 
@@ -299,6 +298,7 @@ impl Tree<'_> {
                 }
             }
         }
+        self.to_seal.iter().for_each(|path| self.plan.seal(path, false));
         self.plan
     }
 }

@@ -1,5 +1,6 @@
 //! The guest's own `/proc`, with the parts masked that tell of the host.
 
+use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
@@ -19,13 +20,13 @@ pub(super) const INIT: &str = "/proc/1";
 pub(super) fn is_writable(grants: &Grants) -> bool {
     let has_no_autogroups = || match std::fs::read("/proc/sys/kernel/sched_autogroup_enabled") {
         Ok(setting) => setting.starts_with(b"0"),
-        Err(error) => error.kind() == std::io::ErrorKind::NotFound,
+        Err(error) => error.kind() == io::ErrorKind::NotFound,
     };
     grants.proc.iter().any(|(_, is_writable)| *is_writable) || has_no_autogroups()
 }
 
 /// Mounts `proc`, and returns it. What belongs to no process is read-only in any case.
-pub(super) fn mount(plan: &mut Plan, proc: Mount, is_writable: bool) -> Planned {
+pub(super) fn mount(plan: &mut Plan, proc: Mount, is_writable: bool) -> io::Result<Planned> {
     let (proc, top) = (plan.given(proc), Path::new("/proc"));
     plan.attach(proc, top);
     if !is_writable {
@@ -35,7 +36,7 @@ pub(super) fn mount(plan: &mut Plan, proc: Mount, is_writable: bool) -> Planned 
     // A fresh /proc has the same entries as the host's. Root needs no capability to use the ones that it owns.
     let is_root = is_host_root();
     let names = if is_root {
-        shared_entries()
+        shared_entries()?
     } else {
         HIDDEN_IN_PROC.iter().chain(&["sys", "pressure"]).map(PathBuf::from).collect()
     };
@@ -55,19 +56,13 @@ pub(super) fn mount(plan: &mut Plan, proc: Mount, is_writable: bool) -> Planned 
             plan.attach(read_only, &path);
         }
     }
-    proc
+    Ok(proc)
 }
 
 /// The names in `/proc` that belong to no process. The kernel lists them first.
-fn shared_entries() -> Vec<PathBuf> {
-    let names = Path::new("/proc")
-        .read_dir()
-        .into_iter()
-        .flatten()
-        .flatten()
-        .map(|entry| entry.file_name());
-    names
-        .take_while(|name| !name.as_encoded_bytes().iter().all(u8::is_ascii_digit))
-        .map(Into::into)
-        .collect()
+fn shared_entries() -> io::Result<Vec<PathBuf>> {
+    let is_process =
+        |name: &PathBuf| name.as_os_str().as_encoded_bytes().iter().all(u8::is_ascii_digit);
+    let names = Path::new("/proc").read_dir()?.map(|entry| Ok(entry?.file_name().into()));
+    names.take_while(|name| !name.as_ref().is_ok_and(is_process)).collect()
 }

@@ -58,7 +58,7 @@ pub(crate) fn redirect(policy: &Policy, files: &mut Files) -> Result<Private, Er
         .filter_map(|path| std::path::absolute(path).ok());
     let granted = files.grants.readable.iter().chain(&files.grants.writable).cloned().chain(named);
     private.redirects =
-        Some(Redirects::new(pairs, granted)).filter(|redirects| !redirects.pairs.is_empty());
+        Some(Redirects::new(pairs, granted, &top)).filter(|redirects| !redirects.pairs.is_empty());
     files.temporary = Some(temporary);
     Ok(private)
 }
@@ -72,10 +72,16 @@ pub(crate) struct Redirects {
     kept: Vec<PathBuf>,
     /// A relative path can enter or leave a private folder only by one of these names.
     names: HashSet<OsString>,
+    /// Whether anything is kept but the run's own folder.
+    covers_grants: bool,
 }
 
 impl Redirects {
-    fn new(mut pairs: Vec<(PathBuf, PathBuf)>, granted: impl Iterator<Item = PathBuf>) -> Self {
+    fn new(
+        mut pairs: Vec<(PathBuf, PathBuf)>,
+        granted: impl Iterator<Item = PathBuf>,
+        own: &Path,
+    ) -> Self {
         pairs.sort_by(|(one, _), (other, _)| other.cmp(one));
         let mut names = HashSet::from_iter(
             pairs.iter().filter_map(|(shown, _)| shown.file_name().map(Into::into)),
@@ -89,7 +95,8 @@ impl Redirects {
                 kept.push(path);
             }
         }
-        Self { pairs, kept, names }
+        let covers_grants = kept.iter().any(|path| path != own);
+        Self { pairs, kept, names, covers_grants }
     }
 
     /// A path that is kept maps to itself, which takes it out of the private folder if it starts in there.
@@ -121,6 +128,10 @@ impl Handler for Redirects {
     /// A call that starts from a descriptor seldom has an absolute path, and walkers of trees make many such calls.
     /// So of those, only opens are intercepted, as they are for the view of `/proc` anyway.
     fn interests(&self) -> Interests {
+        // A write that starts from a descriptor of a private folder may be meant for a grant, and must not be lost.
+        if self.covers_grants {
+            return Interests::new().stage(Stage::Rewrite).allowed_only().paths();
+        }
         let interests =
             Interests::new().stage(Stage::Rewrite).allowed_only().paths_from_current_folder();
         interests.family(Family::Open).calls([S::connect, S::bind])

@@ -2,16 +2,18 @@
 
 use std::os::fd::RawFd;
 use std::os::unix::fs::MetadataExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use sbx_core::Host;
 use sbx_core::text::show;
 use sbx_namespaces::{Init, Kind, Mount, Namespaces};
 
+use super::folders::Folders;
 use crate::Policy;
 use crate::error::describe;
 use crate::fs::base::link_to;
+use crate::fs::files::Grants;
 use crate::fs::view;
 
 /// When a namespace runs out of process ids, the kernel starts again at 300. A limit on ids is therefore up to that
@@ -79,6 +81,10 @@ pub(super) fn is_host_root() -> bool {
 fn check(policy: &Policy, inherited: &[RawFd]) -> Result<(), String> {
     let conflicts = [
         (policy.chroot.is_some(), "`chroot` makes mounts of its own"),
+        (
+            !Path::new("/proc/sys").exists(),
+            "the host's /proc does not show what to mask in a fresh one",
+        ),
         (!policy.isolate_ipc, "the host's IPC is shared"),
         (!policy.isolate_signals, "signals may leave the sandbox"),
         (!policy.close_fds, "all descriptors are inherited, and one may lead past the mounts"),
@@ -106,5 +112,28 @@ fn check(policy: &Policy, inherited: &[RawFd]) -> Result<(), String> {
             return Err(format!("{} is among the host's terminals", show(path)));
         }
     }
-    Ok(())
+    check_read_only_grants(policy)
+}
+
+/// Landlock's rule on a private folder covers all that is mounted beneath it. A read-only mount makes up for that, but
+/// not for a FIFO, which a folder may hold.
+fn check_read_only_grants(policy: &Policy) -> Result<(), String> {
+    let real = |paths: &mut dyn Iterator<Item = &PathBuf>| {
+        Vec::from_iter(paths.filter_map(|path| path.canonicalize().ok()))
+    };
+    let readable = real(&mut policy.fs_readable.iter());
+    let writable = real(&mut policy.fs_writable.iter().chain(&policy.workdir));
+    let grants = Grants { readable, writable, ..Grants::default() };
+    let folders = Folders::of(policy, &grants);
+    let is_unguarded = |path: &&PathBuf| {
+        folders.contains(path)
+            && !path.is_file()
+            && !grants.writable.iter().any(|root| path.starts_with(root))
+    };
+    match grants.readable.iter().find(is_unguarded) {
+        Some(path) => {
+            Err(format!("{} is read-only, and lies beneath a private folder", show(path)))
+        }
+        None => Ok(()),
+    }
 }
